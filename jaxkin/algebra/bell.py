@@ -1,7 +1,8 @@
 """The cylindrical block Q = exp(θ̂ ẑ) about a frame's z axis, and its Bell factors.
 
-With z̃ the cross product by that axis, z̃³ = -z̃. So Q⁽ⁿ⁾ = Q ℬₙ, where ℬₙ = Σₖ Bₙₖ(θ̂', θ̂'', ...) z̃ᵏ
-collapses to two dual coefficients: ℬₙ = b₁ z̃ + b₂ z̃². The factors of Q⁻¹ are those of -θ̂.
+With z̃ the cross product by that axis, z̃³ = -z̃. So Q⁽ⁿ⁾ = Q ℬₙ, Eq. (3.3), where
+ℬₙ = Σₖ Bₙₖ(θ̂', θ̂'', ...) z̃ᵏ collapses to two dual coefficients: ℬₙ = b₁ z̃ + b₂ z̃², Eq. (3.2).
+The factors of Q⁻¹ are those of -θ̂, Eq. (3.5).
 """
 
 import operator
@@ -27,7 +28,7 @@ def bell_factors(rates: Sequence[Dual]) -> list[tuple[Dual, Dual]]:
 
 
 def cylindrical(cosine: float, sine: float, slide: float) -> DualTensor:
-    """Q. Revolute, prismatic and helical joints are its restrictions."""
+    """Q, Eq. (2.4). Revolute, prismatic and helical joints are its restrictions."""
     return DualTensor(Tensor(Vector(cosine, sine), Vector(-sine, cosine), Z), Z * slide)
 
 

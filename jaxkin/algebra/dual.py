@@ -1,6 +1,7 @@
 """Vectors, and dual scalars, vectors and orthogonal tensors, as pytrees of scalar components.
 
-A component is a number, an array with one entry a sample, or a symbol inside `fused`.
+A component is a number, an array, or a symbol while a program is recorded. The paper's §2.1
+defines the dual objects.
 """
 
 import dataclasses
@@ -8,14 +9,14 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
-from jaxkin.runtime.program import Scalar
+from jaxkin.runtime.recording import Scalar
 
 T = TypeVar("T")
 
 
 @dataclass_transform(frozen_default=True)
 def pytree(cls: type[T]) -> type[T]:
-    """A frozen dataclass of leaves. Tracing builds these by the ten thousand, so they are light."""
+    """A frozen dataclass of leaves. Recording builds these by the ten thousand, so they are light."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, slots=True)(cls))
 
 
@@ -113,6 +114,11 @@ class DualVector:
     def of(x: Dual, y: Dual, z: Dual) -> "DualVector":
         return DualVector(Vector(x.real, y.real, z.real), Vector(x.dual, y.dual, z.dual))
 
+    @staticmethod
+    def from_row(row: Any) -> "DualVector":
+        """From six numbers, the real part first: the realification of Eq. (6.15)."""
+        return DualVector(Vector(*row[:3]), Vector(*row[3:]))
+
     def __iter__(self) -> Any:
         return map(Dual, self.real, self.dual)
 
@@ -160,11 +166,20 @@ class DualTensor:
         back = self.rotation.transposed()
         return DualTensor(back, -(back @ self.position))
 
+    def line(self, direction: Vector) -> DualVector:
+        """The line through the frame's origin, along a direction in the outer axes."""
+        return DualVector(direction, self.position.cross(direction))
+
     def axes(self) -> list[DualVector]:
         """The frame's three axes as lines: the tensor's columns."""
-        return [DualVector(axis, self.position.cross(axis)) for axis in self.rotation]
+        return [self.line(axis) for axis in self.rotation]
 
+    @staticmethod
+    def from_matrix(matrix: Any) -> "DualTensor":
+        """From the rows of a homogeneous matrix."""
+        *axes, position = (Vector(*column) for column in zip(*matrix[:3], strict=True))
+        return DualTensor(Tensor(*axes), position)
 
-def rebuild(kind: T, components: Any) -> T:
-    """A pytree like `kind` from its components, in the order of its leaves."""
-    return jax.tree.unflatten(jax.tree.structure(kind), components)
+    def rows(self) -> list[list[Scalar]]:
+        """The homogeneous matrix."""
+        return [*map(list, zip(*self.rotation, self.position, strict=True)), [0.0, 0.0, 0.0, 1.0]]

@@ -22,23 +22,31 @@ def product_jet(product: Callable[[Any, Any], Any], left: Sequence, right: Seque
     return [leibniz(product, left, right, n) for n in range(min(len(left), len(right)))]
 
 
+def bell_row(table: Sequence[dict[int, Any]], rates: Sequence[Any]) -> dict[int, Any]:
+    """The next row of `partial_bell`, from those before it."""
+    n = len(table)
+    row = {1: rates[n - 1]}
+    for k in range(2, n + 1):
+        row[k] = total(rates[i] * comb(n - 1, i) * table[n - 1 - i][k - 1] for i in range(n - k + 1))
+    return row
+
+
 def partial_bell(rates: Sequence[Any]) -> list[dict[int, Any]]:
     """The partial Bell polynomials `B[n][k]` of x', x'', ..., for 1 ≤ k ≤ n ≤ len(rates)."""
     table: list[dict[int, Any]] = [{}]
-    for n in range(1, len(rates) + 1):
-        row = {1: rates[n - 1]}
-        for k in range(2, n + 1):
-            row[k] = total(
-                rates[i] * comb(n - 1, i) * table[n - 1 - i][k - 1] for i in range(n - k + 1)
-            )
-        table.append(row)
+    for _ in rates:
+        table.append(bell_row(table, rates))
     return table
 
 
+def faa_di_bruno(outer: Sequence[Any], row: dict[int, Any]) -> Any:
+    """Derivative n of f(x(t)), from f, f', f'', ... at x, and row n of x's Bell polynomials."""
+    return total(row[k] * outer[k] for k in row) if row else outer[0]
+
+
 def compose(outer: Sequence[Any], inner: Sequence[Any]) -> list[Any]:
-    """The jet of f(x(t)) from f, f', f'', ... at x, and the jet of x (Faà di Bruno)."""
-    bell = partial_bell(inner[1:])
-    return [outer[0], *(total(row[k] * outer[k] for k in row) for row in bell[1:])]
+    """The jet of f(x(t)) from f, f', f'', ... at x, and the jet of x."""
+    return [faa_di_bruno(outer, row) for row in partial_bell(inner[1:])]
 
 
 def transported(twist: Sequence[Any], first: Any, length: int) -> list[Any]:

@@ -1,123 +1,141 @@
-"""Sparse least squares by Householder QR, with the samples as the last axis.
+"""Sparse least squares by Householder QR: x = A⁺ b, as in the paper's Eq. (6.24).
 
-Each front [A₁ A₂], with A₁ = Q₁R, is kept as [R⁻¹Q₁ᵀ; Q₂ᵀ] [A₂ I]. A solve is then two sweeps of
-small products. Pivots are kept above the rounding error, so a singular matrix gives large
-numbers, not NaN.
+Pivots are kept above the rounding error, so a singular matrix gives large numbers, not NaN.
 """
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxkin.algebra.fronts import Front, plan_elimination
+from jaxkin.runtime.control import repeated
+from jaxkin.runtime.recording import Scalar, is_zero
+from jaxkin.runtime.scalars import select, sqrt
 
-from jaxkin.algebra.fronts import Elimination, Round
-from jaxkin.algebra.jets import total
-from jaxkin.runtime.arrays import gather, gathered, join, stack
-from jaxkin.runtime.fusion import fused, if_less, sqrt
-from jaxkin.runtime.reductions import contract
+Row = dict[int, Scalar]
+"""A sparse row or vector, by column."""
 
-_MOST_FUSED_ENTRIES = 64
+Column = list[Scalar]
 
-
-class Reduced(NamedTuple):
-    """A round's fronts after elimination. All but `left` are stored by columns."""
-
-    coupling: Float[Array, "others pivots lanes samples"]
-    solving: Float[Array, "rows rows lanes samples"]
-    left: Float[Array, "rows-pivots others lanes samples"]
+# A larger front is recorded one reflection and one column at a time, which keeps its code short.
+_MOST_ENTRIES_AT_ONCE = 80
 
 
-Factors = list[Reduced]
+class Reflection(NamedTuple):
+    """I - `weight` v vᵀ, on as many of a column's last entries as v has."""
+
+    vector: Column
+    weight: Scalar
 
 
-def _reflector(head: Any, square: Any, tiny: float) -> tuple[Any, Any]:
-    """The new pivot α, and β in the reflection I - β v vᵀ with v = column - α e."""
-    norm = sqrt(square + tiny * tiny)
-    pivot = if_less(head, 0.0, norm, -norm)
-    return pivot, 1 / (pivot * (pivot - head))
+class Eliminated(NamedTuple):
+    """A front as Q R. Each row of R is the reciprocal of its pivot, then what is to its right."""
+
+    reflections: list[Reflection]
+    triangle: list[list[Scalar]]
 
 
-def _reduce_entries(matrix: list[list[Any]], pivots: int, tiny: float) -> list[list[Any]]:
-    height = len(matrix)
-    rows = [[*row, *(float(i == j) for j in range(height))] for i, row in enumerate(matrix)]
-    for step in range(pivots):
-        column = [row[step] for row in rows[step:]]
-        pivot, factor = _reflector(column[0], total(entry * entry for entry in column), tiny)
-        column[0] = column[0] - pivot
-        pairs = list(zip(column, rows[step:], strict=True))
-        for place in range(step + 1, len(rows[0])):
-            weight = factor * total(entry * row[place] for entry, row in pairs)
-            for entry, row in pairs:
-                row[place] = row[place] - weight * entry
-            rows[step][place] = rows[step][place] * (1 / pivot)
-            for row in rows[:step]:
-                row[place] = row[place] - row[step] * rows[step][place]
-    return [row[pivots:] for row in rows]
+Factors = list[tuple[Front, Eliminated]]
 
 
-def _reduce_array(matrix: Array, pivots: int, tiny: float) -> Array:
-    """The same steps as `_reduce_entries` in a loop, for a front too large to write out."""
-    height = len(matrix)
-    unit = jnp.eye(height, dtype=matrix.dtype)[..., None, None]
-    rows = join([matrix, jnp.broadcast_to(unit, (height, height, *matrix.shape[2:]))], 1)
-    places = jnp.arange(height)[:, None, None]
-
-    def eliminate(rows: Array, step: Array) -> tuple[Array, None]:
-        whole = jax.lax.dynamic_index_in_dim(rows, step, 1, keepdims=False)
-        column = jnp.where(places >= step, whole, 0)
-        pivot, factor = _reflector(whole[step], contract(column, column), tiny)
-        column = column - jnp.where(places == step, pivot, 0)
-        weights = factor * contract(column[:, None], rows)
-        leading = (rows[step] - weights * column[step]) / pivot
-        above = jnp.where(places < step, whole, 0)
-        rows = rows - column[:, None] * weights - above[:, None] * leading
-        return jnp.where(places[:, None] == step, leading, rows), None
-
-    return jax.lax.scan(eliminate, rows, jnp.arange(pivots))[0][:, pivots:]
+def _inner(left: Sequence[Scalar], right: Sequence[Scalar]) -> Scalar:
+    return sum(map(operator.mul, left, right), 0.0)
 
 
-def _reduce(front: Round, parts: Sequence[Array]) -> Reduced:
-    pivots, rest, dtype = front.pivots, len(front.others), parts[0].dtype
-    height, width, *tail = *front.matrix.shape, parts[0].shape[-1]
-    tiny = float(jnp.finfo(dtype).eps)
-    if height * max(height, width) > _MOST_FUSED_ENTRIES:
-        rows = _reduce_array(gather(parts, front.matrix), pivots, tiny)
-        columns = rows.swapaxes(0, 1)
-        return Reduced(columns[:rest, :pivots], columns[rest:], rows[pivots:, :rest])
-
-    def split(matrix: list[list[Any]]) -> tuple[Any, ...]:
-        rows = _reduce_entries(matrix, pivots, tiny)
-        columns = list(zip(*rows, strict=True))
-        coupling = [column[:pivots] for column in columns[:rest]]
-        return coupling, columns[rest:], [row[:rest] for row in rows[pivots:]]
-
-    shapes = (rest, pivots), (height, height), (height - pivots, rest)
-    pairs = zip(fused(split, gathered(parts, front.matrix), shape=tail), shapes, strict=True)
-    return Reduced(*(stack(part, (*tail,), dtype).reshape(*shape, *tail) for part, shape in pairs))
+@repeated
+def _reflection(column: Column, tiny: float) -> tuple[Reflection, Scalar]:
+    """What takes a column onto its first entry, and the reciprocal of that entry then."""
+    head, *tail = column
+    below = _inner(tail, tail)
+    head = select(head * head + below < tiny * tiny, tiny, head)
+    if all(map(is_zero, tail)):
+        return Reflection([0.0] * len(column), 0.0), 1 / head
+    norm = sqrt(head * head + below)
+    pivot = select(head < 0.0, norm, -norm)
+    weight = 1 / (pivot * (pivot - head))
+    return Reflection([head - pivot, *tail], weight), weight * (pivot - head)
 
 
-def factorise(plan: Elimination, entries: list[Float[Array, "entries samples"]]) -> Factors:
-    parts, factors = list(entries), []
-    for front in plan.rounds:
-        factors.append(_reduce(front, parts))
-        parts.append(factors[-1].left.reshape(-1, entries[0].shape[-1]))
+@repeated
+def _reflected(reflection: Reflection, column: Column) -> Column:
+    share = reflection.weight * _inner(reflection.vector, column)
+    return [entry - share * own for entry, own in zip(column, reflection.vector, strict=True)]
+
+
+def _eliminate(columns: list[Column], pivots: int, tiny: float) -> tuple[Eliminated, list[Column]]:
+    """Also returns what is left of the other columns."""
+    reflections, triangle = [], []
+    for _ in range(pivots):
+        reflection, reciprocal = _reflection(columns[0], tiny)
+        turned = [_reflected(reflection, column) for column in columns[1:]]
+        reflections.append(reflection)
+        triangle.append([reciprocal, *(column[0] for column in turned)])
+        columns = [column[1:] for column in turned]
+    return Eliminated(reflections, triangle), columns
+
+
+def _turn(reflections: list[Reflection], sides: list[Column]) -> list[Column]:
+    """Qᵀ b."""
+    for step, reflection in enumerate(reflections):
+        sides = [side[:step] + _reflected(reflection, side[step:]) for side in sides]
+    return sides
+
+
+@repeated
+def _unknown(row: list[Scalar], side: Scalar, known: Column) -> Scalar:
+    for entry, value in zip(row[1:], known, strict=True):
+        side = side - entry * value
+    return side * row[0]
+
+
+def _substitute(triangle: list[list[Scalar]], sides: list[Column], known: list[Column]) -> Any:
+    """R⁻¹ b, given the unknowns of the other columns. These follow the new ones in the result."""
+    for step, row in reversed(list(enumerate(triangle))):
+        pairs = zip(sides, known, strict=True)
+        known = [[_unknown(row, side[step], later), *later] for side, later in pairs]
+    return known
+
+
+def _for(front: Front, function: Callable[..., Any]) -> Callable[..., Any]:
+    entries = len(front.rows) * (len(front.pivots) + len(front.others))
+    return repeated(function) if entries <= _MOST_ENTRIES_AT_ONCE else function
+
+
+def factorise(matrix: Sequence[Row], unknowns: Collection[int], tiny: float) -> Factors:
+    """Of the columns `unknowns`. `tiny` is the rounding error of an entry."""
+    wanted = set(unknowns)
+    rows = [{c: x for c, x in row.items() if c in wanted and not is_zero(x)} for row in matrix]
+    factors = []
+    for front in plan_elimination(tuple(map(frozenset, rows))):
+        # Too few rows for the pivots are a singular matrix, like any other.
+        missing = [0.0] * (len(front.pivots) - len(front.rows))
+        columns = [
+            [rows[row].get(column, 0.0) for row in front.rows] + missing
+            for column in front.pivots + front.others
+        ]
+        eliminated, left = _for(front, _eliminate)(columns, len(front.pivots), tiny)
+        for row, *entries in zip(front.rows[len(front.pivots) :], *left, strict=True):
+            rows[row] = dict(zip(front.others, entries, strict=True))
+        factors.append((front, eliminated))
     return factors
 
 
-def solve(
-    plan: Elimination, factors: Factors, sides: Float[Array, "rows count samples"]
-) -> Float[Array, "columns count samples"]:
-    """The least-squares solutions. A column without entries gets zero."""
-    parts, partial = [sides], []
-    for front, factor in zip(plan.rounds, factors, strict=True):
-        turned = contract(factor.solving[..., None, :], gather(parts, front.sides))
-        partial.append(turned[: front.pivots])
-        parts.append(turned[front.pivots :].reshape(-1, *sides.shape[1:]))
-    parts = [sides[:0]]
-    for front, factor, known in reversed(list(zip(plan.rounds, factors, partial, strict=True))):
-        if len(front.others):
-            known = known - contract(factor.coupling[..., None, :], gather(parts, front.others))
-        parts.append(known.reshape(-1, *sides.shape[1:]))
-    return gather(parts, plan.places)
+def solve(factors: Factors, sides: Sequence[Sequence[Scalar]]) -> list[Row]:
+    """The least-squares solution for each side. It leaves out columns that have no entries."""
+    sides = [list(side) for side in sides]
+    turned = []
+    for front, eliminated in factors:
+        missing = [0.0] * (len(front.pivots) - len(front.rows))
+        own = [[side[row] for row in front.rows] + missing for side in sides]
+        turned.append(_for(front, _turn)(eliminated.reflections, own))
+        for side, entries in zip(sides, turned[-1], strict=True):
+            for row, entry in zip(front.rows, entries, strict=False):
+                side[row] = entry  # type: ignore[index]
+    solutions: list[Row] = [{} for _ in sides]
+    for (front, eliminated), own in zip(reversed(factors), reversed(turned), strict=True):
+        known = [[solution.get(column, 0.0) for column in front.others] for solution in solutions]
+        heads = [side[: len(front.pivots)] for side in own]
+        found = _for(front, _substitute)(eliminated.triangle, heads, known)
+        for solution, values in zip(solutions, found, strict=True):
+            solution.update(zip(front.pivots, values, strict=False))
+    return solutions

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from math import factorial
 
 from jaxkin.algebra.dual import Tensor, Vector, X, Y, Z, pytree
-from jaxkin.algebra.jets import compose, product_jet
-from jaxkin.runtime.fusion import cos, if_less, sin, sqrt
-from jaxkin.runtime.program import Scalar
+from jaxkin.algebra.jets import bell_row, faa_di_bruno, leibniz, product_jet
+from jaxkin.runtime.recording import Scalar
+from jaxkin.runtime.scalars import choose, cos, sin, sqrt
 
 # Below this square of the half angle the series is used. Its terms then fall under 1e-17.
 _SERIES_LIMIT, _SERIES_TERMS = 9.0, 13
+# 4 cos²(θ/2), within 0.01 rad of half a turn.
+_NEARLY_OPPOSED = 1e-4
 
 
 def _bessel_ratios(square: Scalar, count: int) -> list[Scalar]:
@@ -19,7 +21,8 @@ def _bessel_ratios(square: Scalar, count: int) -> list[Scalar]:
     They are entire in x², with dhₖ/d(x²) = -hₖ₊₁/2. Their recurrence is stable downwards for
     small x, from two series, and upwards for large x.
     """
-    small = if_less(square, _SERIES_LIMIT, square, 0.0)
+    by_series = square < _SERIES_LIMIT
+    small = choose(by_series, square, 0.0)
     down = []
     for k in (count, count - 1):
         value = 0.0
@@ -29,32 +32,70 @@ def _bessel_ratios(square: Scalar, count: int) -> list[Scalar]:
         down.append(value)
     for k in range(count - 1, -1, -1):
         down.append(down[-1] * (2 * k + 1) - small * down[-2])
-    large = if_less(square, _SERIES_LIMIT, _SERIES_LIMIT, square)
+    large = choose(by_series, _SERIES_LIMIT, square)
     root = sqrt(large)
     up = [cos(root), sin(root) / root]
     for k in range(count - 1):
         up.append((up[-1] * (2 * k + 1) - up[-2]) / large)
-    return [if_less(square, _SERIES_LIMIT, *pair) for pair in zip(down[:0:-1], up, strict=True)]
+    return choose(by_series, down[:0:-1], up)
+
+
+@pytree
+class Turning:
+    """The jet of a rotation vector's unit quaternion, which grows by one derivative at a time.
+
+    With h half the rotation vector, the quaternion is (cos |h|, h sin |h| / |h|).
+
+    Attributes:
+        slopes: the derivatives of cos |h| by the square h·h. Those of sin |h| / |h| follow, since
+            it is -2 times the first.
+        bell: the partial Bell polynomials of the square's jet.
+    """
+
+    slopes: list[Scalar]
+    half: list[Vector]
+    square: list[Scalar]
+    bell: list[dict[int, Scalar]]
+    sinc: list[Scalar]
+    scalar: list[Scalar]
+    vector: list[Vector]
+
+    @staticmethod
+    def at(rotation_vector: Vector, order: int) -> "Turning":
+        """The position alone, with room for `order` derivatives."""
+        half = rotation_vector * 0.5
+        ratios = _bessel_ratios(half.dot(half), order + 1)
+        slopes = [ratio * (-0.5) ** k for k, ratio in enumerate(ratios)]
+        return Turning(slopes, [], [], [], [], [], []).extended(rotation_vector)
+
+    def extended(self, derivative: Vector) -> "Turning":
+        """With the rotation vector's next derivative."""
+        n, half = len(self.half), [*self.half, derivative * 0.5]
+        square = [*self.square, leibniz(Vector.dot, half, half, n)]
+        row = bell_row(self.bell, square[1:]) if n else {}
+        sinc = [*self.sinc, faa_di_bruno(self.slopes[1:], row) * -2]
+        scalar = [*self.scalar, faa_di_bruno(self.slopes, row)]
+        vector = [*self.vector, leibniz(lambda factor, own: own * factor, sinc, half, n)]
+        return Turning(self.slopes, half, square, [*self.bell, row], sinc, scalar, vector)
 
 
 def quaternion_jet(rotation_vector: Sequence[Vector]) -> tuple[list[Scalar], list[Vector]]:
     """The jets of the unit quaternion's scalar and vector parts."""
-    half = [row * 0.5 for row in rotation_vector]
-    square = product_jet(Vector.dot, half, half)
-    ratios = _bessel_ratios(square[0], len(half))
-    cosine, sinc = (
-        compose([ratios[first + k] * (-0.5) ** k for k in range(len(half))], square)
-        for first in (0, 1)
-    )
-    return cosine, product_jet(lambda factor, row: row * factor, sinc, half)
+    turning = Turning.at(rotation_vector[0], len(rotation_vector) - 1)
+    for derivative in rotation_vector[1:]:
+        turning = turning.extended(derivative)
+    return turning.scalar, turning.vector
+
+
+def angular_velocity(scalar: Sequence[Scalar], vector: Sequence[Vector], n: int) -> Vector:
+    """Derivative `n` of ω = 2 q̇ q*, in the fixed frame's axes, for a unit quaternion's jet."""
+    first = leibniz(operator.mul, vector[1:], scalar, n)
+    second = leibniz(operator.mul, vector, scalar[1:], n)
+    return (first - second + leibniz(Vector.cross, vector, vector[1:], n)) * 2
 
 
 def angular_velocity_jet(scalar: Sequence[Scalar], vector: Sequence[Vector]) -> list[Vector]:
-    """ω = 2 q̇ q* in the fixed frame's axes, and its derivatives, for a unit quaternion."""
-    first = product_jet(operator.mul, vector[1:], scalar)
-    second = product_jet(operator.mul, vector, scalar[1:])
-    third = product_jet(Vector.cross, vector, vector[1:])
-    return [(a - b + c) * 2 for a, b, c in zip(first, second, third, strict=True)]
+    return [angular_velocity(scalar, vector, n) for n in range(len(scalar) - 1)]
 
 
 def rotation_jet(scalar: Sequence[Scalar], vector: Sequence[Vector]) -> list[Tensor]:
@@ -73,13 +114,12 @@ def rotation_jet(scalar: Sequence[Scalar], vector: Sequence[Vector]) -> list[Ten
     return [rows[0] + Tensor(), *rows[1:]] if rows else []
 
 
-def rotation_of(rotation_vector: Vector) -> Tensor:
-    return rotation_jet(*quaternion_jet([rotation_vector]))[0]
-
-
-def rate_axes(rotation_vector: Vector) -> list[Vector]:
-    """The angular velocity for a unit rate of each component: the left Jacobian's columns."""
-    return [angular_velocity_jet(*quaternion_jet([rotation_vector, axis]))[0] for axis in (X, Y, Z)]
+def rotation_and_rate_axes(rotation_vector: Vector) -> tuple[Tensor, list[Vector]]:
+    """R, and the angular velocity for a unit rate of each component: the left Jacobian's columns."""
+    still = Turning.at(rotation_vector, 1)
+    moving = (still.extended(axis) for axis in (X, Y, Z))
+    axes = [angular_velocity(turning.scalar, turning.vector, 0) for turning in moving]
+    return rotation_jet(still.scalar, still.vector)[0], axes
 
 
 def half_turn_sine(rotation: Tensor) -> Vector:
@@ -89,8 +129,8 @@ def half_turn_sine(rotation: Tensor) -> Vector:
     )
     square = 1 + rotation.x.x + rotation.y.y + rotation.z.z  # 4 cos²(θ/2)
     # Near half a turn the skew part vanishes, which must not pass for a closed loop.
-    scaled = skew * (1 / sqrt(if_less(square, 1e-4, 1.0, square)))
-    return Vector(*(if_less(square, 1e-4, 2.0, component) for component in scaled))
+    opposed = square < _NEARLY_OPPOSED
+    return choose(opposed, Vector(2.0, 2.0, 2.0), skew * (1 / sqrt(choose(opposed, 1.0, square))))
 
 
 @pytree
@@ -123,6 +163,6 @@ def turn_from_z(axis: Vector) -> Quaternion:
     x, y, z = axis
     length = sqrt(axis.dot(axis))
     # The shortest turn from z; or from -z, after half a turn about x, where that is nearer.
-    near, far = (length + z, -y, x, 0.0), (-y, length - z, 0.0, x)
-    w, *vector = (if_less(z, 0.0, *pair) for pair in zip(far, near, strict=True))
-    return Quaternion(w, Vector(*vector)).unit()
+    near = Quaternion(length + z, Vector(-y, x, 0.0))
+    far = Quaternion(-y, Vector(length - z, 0.0, x))
+    return choose(z < 0.0, far, near).unit()

@@ -1,209 +1,199 @@
 """Position: continuation from a closed configuration to the given coordinates or target.
 
-Each sample walks a straight path with its own step length: a tangent predicts, Newton corrects.
-Nothing here is differentiated.
+A sample walks a straight path with its own step length: a tangent predicts, and Newton's method
+corrects. Nothing here is differentiated.
 """
 
-import dataclasses
-import functools
-from typing import Any, NamedTuple
+import math
+import operator
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
-
-from jaxkin.algebra.dual import Vector, rebuild
-from jaxkin.algebra.least_squares import factorise, solve
+from jaxkin.algebra.dual import Vector
+from jaxkin.algebra.least_squares import Row
+from jaxkin.algebra.norms import dot, largest, sum_of_squares
 from jaxkin.algebra.rotations import Quaternion
-from jaxkin.kinematics.closure import End, Equations, linearise, mismatch, times, unstacked_end
-from jaxkin.kinematics.status import Status, Tolerances, condition_of, probes
-from jaxkin.kinematics.stepping import WALKING, Action, Findings, Progress, decide
-from jaxkin.kinematics.system import System
-from jaxkin.runtime.arrays import join, settle, stack, take
-from jaxkin.runtime.fusion import components, fused, if_less, sqrt
-from jaxkin.runtime.reductions import anywhere, contract, largest, measure
+from jaxkin.kinematics.closure import End, Equations, linearise, mismatch
+from jaxkin.kinematics.passive import PassiveBlock, probes
+from jaxkin.kinematics.relations import variables_of
+from jaxkin.kinematics.status import Status
+from jaxkin.kinematics.stepping import WALKING, Findings, Progress, decide
+from jaxkin.kinematics.structure import Structure
+from jaxkin.runtime.control import repeat_while, repeated
+from jaxkin.runtime.recording import Scalar, Truth
+from jaxkin.runtime.scalars import choose, equal, frozen, larger, nearest_whole, sqrt, whole_part
+
+# A rotation vector is singular at a whole turn. It is brought back once it passes half a turn, and
+# a little more, so that one that lingers there does not jump to and fro.
+_LONGEST_ROTATION_VECTOR = 1.05 * math.pi
 
 
-class _Point(NamedTuple):
-    """A configuration, and what was solved for there.
+class _Kinds(NamedTuple):
+    """Coordinates that enter nonlinearly, that repeat after a turn, and those of free balls."""
+
+    curved: set[int]
+    cranks: set[int]
+    balls: list[range]
+
+    @staticmethod
+    def of(structure: Structure) -> "_Kinds":
+        joints = [structure.topology.joints[joint] for joint, _ in structure.joints]
+        related = {coordinate for terms in structure.relations for coordinate in variables_of(terms)}
+        curved = {coordinate for joint in joints for coordinate in joint.coordinates}
+        curved |= {t.coordinate for terms in structure.relations for t in terms if t.power > 1}
+        cranks = {joint.first_coordinate for joint in joints if joint.kind == "revolute"}
+        free = set() if structure.redundancy else set(structure.unknown) - related
+        balls = dict.fromkeys(joint.coordinates for joint in joints if joint.kind == "spherical")
+        return _Kinds(curved, cranks - related, [own for own in balls if free.issuperset(own)])
+
+
+class _Anchor(NamedTuple):
+    """A point to predict from.
 
     Attributes:
-        solved: Newton's correction, the unknowns' tangent for the way left, and Hₚ⁺ on two probes.
+        values: with Newton's correction.
+        tangent: how far the unknowns move, to first order, over all the way that is left.
+        responses: Hₚ⁺ on fixed probes.
         reached, gap: where a goal's frame is, and how far that is from its target.
     """
 
-    values: Float[Array, "coordinates samples"]
-    solved: Float[Array, "coordinates 4 samples"]
-    reached: Float[Array, "components samples"] | None
-    gap: Float[Array, "goal_rows samples"]
+    values: Row
+    tangent: Row
+    responses: list[Scalar]
+    reached: End | None
+    gap: list[Scalar]
 
 
 class _Walk(NamedTuple):
-    values: Float[Array, "coordinates samples"]
-    anchor: _Point
-    progress: Float[Array, "fields samples"]
-    wrapped: Float[Array, " samples"]
+    trial: Row
+    wrapped: Truth
+    anchor: _Anchor | None
+    progress: Progress
 
 
-def _coordinate_kinds(system: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which coordinates enter nonlinearly, which repeat after a turn, and the free balls."""
-    related = np.isin(np.arange(len(system.unknown)), system.relations.variables)
-    curved, cranks, balls = np.zeros_like(related), np.zeros_like(related), []
-    for side in (side for group in system.loops for side in group.sides):
-        curved[side.columns[side.columns >= 0]] = True
-    powers, places, lanes, _ = system.relations.terms
-    curved[system.relations.variables[places, lanes][powers > 1]] = True
-    for joint in system.topology.joints:
-        own = list(joint.coordinates)
-        cranks[own] = joint.kind == "revolute"
-        if joint.kind == "spherical" and (system.unknown & ~related)[own].all():
-            balls.append(own)
-    return (curved, cranks & ~related, np.array([] if system.redundancy else balls, int).T)
-
-
-def _wrap(values: Array, zero: Array, balls: np.ndarray) -> tuple[Array, Any]:
-    """Keep rotation vectors within half a turn, far from their singularity at a whole one."""
-    if not balls.size:
-        return values, 0.0
-    vectors = take(values - zero[:, None], balls)
-    angles = jnp.sqrt(contract(vectors, vectors))
-    beyond = angles > 1.05 * np.pi
-    turns = jnp.where(beyond, 2 * np.pi * jnp.round(angles / (2 * np.pi)) / angles, 0)
-    return values.at[balls].add(-turns * vectors), beyond.any(0).astype(values.dtype)
-
-
-def _part_way(reached: End, target: End, gap: list[Any], fraction: Any, length: Any) -> End:
+@repeated
+def _part_way(reached: End, target: End, gap: list[Scalar], fraction: Scalar, length: Scalar) -> End:
     """The target for a step: on a straight line, and turning about a fixed axis."""
-    position, rotation = (reached.points[0] + Vector(*gap[:3]) * (fraction * length), None)
+    position, rotation = reached.points[0] + Vector(*gap[:3]) * (fraction * length), None
     if reached.rotation is not None:
         half = Vector(*gap[3:]) * 0.5
-        cosine = sqrt(if_less(half.dot(half), 1.0, 1 - half.dot(half), 0.0))
+        cosine = sqrt(larger(0.0, 1 - half.dot(half)))
         turn = Quaternion(1 - fraction + fraction * cosine, half * fraction)
         rotation = turn.unit().tensor() @ reached.rotation
-    early = End([position], rotation, [])
-    return jax.tree.map(lambda a, b: if_less(fraction, 1.0, a, b), early, target)
+    return choose(fraction < 1.0, End([position], rotation, []), target)
 
 
-def _examine(
-    system: System, equations: Equations, given: Array, walk: _Walk
-) -> tuple[_Point, tuple[Any, ...]]:
-    """The trial point as a would-be anchor, and the arguments of `_judge`."""
-    constants, values, target = equations.constants, walk.values, equations.target
-    samples, dtype = values.shape[-1], values.dtype
-    fraction = rebuild(Progress(), list(walk.progress)).fraction
-    if target is not None:
-        ends = [unstacked_end(end, system.goal_rows == 6) for end in (walk.anchor.reached, target)]
-        aim = fused(_part_way, *ends, components(walk.anchor.gap), fraction, constants.length)
-        equations = equations._replace(target=stack(aim, (samples,), dtype))
-    rows, entries, end, _ = linearise(system, equations, values)
-    gap, reached = jnp.zeros((0, samples), dtype), None
-    if target is not None:
-        reached = stack(end, (1, samples), dtype)[:, 0]
-        gap = stack(fused(mismatch, ends[1], end, constants.per_length), (1, samples), dtype)[:, 0]
-        rows = rows.at[: len(gap)].multiply(fraction > 0)
-    way = join([jnp.where(system.driven[:, None], given - values, 0) / constants.units, gap])
-    # With no way left to go, a general direction tells the kinds of singularity apart.
-    left = largest(way)
-    rates = jnp.where((fraction == 1) | (left == 0), probes(len(way), 1, dtype)[:, 0], way)
-    pushed = times(system, entries, system.driven, rates)
-    if target is not None:
-        pushed = pushed.at[: len(gap)].add(-rates[len(values) :])
-    fixed = jnp.broadcast_to(probes(system.rows, 2, dtype), (system.rows, 2, samples))
-    sides = join([-rows[:, None], -pushed[:, None], fixed], 1)
-    solved = settle(solve(system.elimination, factorise(system.elimination, entries), sides))
-
-    curved, unknown = _coordinate_kinds(system)[0], system.unknown
-    here, there = (np.array(components(table, 2)) for table in (solved, walk.anchor.solved))
-    driving, responses = np.array(components(rates)), here[unknown, 2:].ravel()
-    measured = measure(
-        peaks=[
-            components(rows),
-            here[curved & unknown, 0],
-            here[curved & unknown, 1],
-            driving[: len(values)][curved & system.driven],
-        ],
-        products=[
-            (responses, there[unknown, 2:].ravel()),
-            (here[unknown, 1],) * 2,
-            (driving,) * 2,
-            (responses,) * 2,
-            *((components(part),) * 2 for part in entries),
-        ],
-    )
-    return _Point(values, solved, reached, gap), (*measured, left, walk.wrapped)
+@repeated
+def _within_half_a_turn(values: Vector, zero: Vector) -> tuple[Vector, Truth]:
+    angle = sqrt((values - zero).dot(values - zero))
+    beyond = angle > _LONGEST_ROTATION_VECTOR
+    share = choose(beyond, math.tau * nearest_whole(angle * (1 / math.tau)) / angle, 0.0)
+    return values - (values - zero) * share, beyond
 
 
-def _judge(system: System, limit: Tolerances, now: Progress, *measured: Any) -> Any:
-    (opening, size, passive, driven), products, left, wrapped = measured
-    alignment, passive_square, driven_square, responses, *entries = products
-    found = Findings(
-        opening=opening,
-        size=size,
-        remaining=if_less(passive, driven, driven, passive),
-        underway=if_less(0.0, left, 1.0, 0.0),
-        condition=condition_of(system, sum(entries), responses / 2),
-        alignment=alignment,
-        steepness=passive_square / driven_square,
-        wrapped=wrapped,
-    )
-    return decide(limit, now, found)
+@repeated
+def _moved(value: Scalar, direction: Scalar, share: Scalar, unit: Scalar) -> Scalar:
+    return value + direction * unit * share
 
 
-def _iterate(system: System, equations: Equations, given: Array, walk: _Walk) -> _Walk:
-    constants, samples, dtype = equations.constants, given.shape[-1:], given.dtype
-    here, measured = _examine(system, equations, given, walk)
-    judge = functools.partial(_judge, system, Tolerances.of(dtype))
-    progress, action = fused(judge, rebuild(Progress(), components(walk.progress)), *measured)
-    action = Action(*stack(action, samples, dtype))
-    anchor = jax.tree.map(functools.partial(jnp.where, action.anchor_here > 0), here, walk.anchor)
-
-    step = (anchor.solved[:, 0] + action.along_tangent * anchor.solved[:, 1]) * constants.units
-    driven = given - (1 - action.fraction) * (given - anchor.values)
-    predicted = jnp.where(system.driven[:, None], driven, anchor.values + step)
-    predicted, wrapped = _wrap(predicted, constants.geometry.zero, _coordinate_kinds(system)[2])
-    correction = action.along_correction * here.solved[:, 0] * constants.units
-    corrected = walk.values + jnp.where(action.along_correction > 0, correction, 0)
-    values = jnp.where(action.predict > 0, predicted, corrected)
-    wrapped = jnp.where(action.predict > 0, wrapped, walk.wrapped)
-    return _Walk(values, anchor, stack(progress, samples, dtype), wrapped)
+@repeated
+def _toward(start: Scalar, end: Scalar, fraction: Scalar) -> Scalar:
+    """Exactly `end` for the fraction 1."""
+    return end - (1 - fraction) * (end - start)
 
 
-def assemble(
-    system: System,
-    equations: Equations,
-    start: Float[Array, "coordinates samples"],
-    given: Float[Array, "coordinates samples"],
-    wanted: Bool[Array, " samples"],
-) -> tuple[Float[Array, "coordinates samples"], Int[Array, " samples"]]:
-    """The configuration with the `given` values for all but the unknowns, and a status.
+@repeated
+def _by_whole_turns(start: Scalar, end: Scalar) -> Scalar:
+    return start + math.tau * whole_part((end - start) / math.tau)
 
-    Samples that are not `wanted` cost no iterations, and are marked as not finite.
+
+class _Continuation:
+    def __init__(self, equations: Equations, given: Row) -> None:
+        self.equations, self.given = equations, given
+        self.structure, self.geometry = equations.structure, equations.geometry
+        self.kinds = _Kinds.of(self.structure)
+        self.target = equations.target.position() if equations.target else None
+
+    def size(self, changes: Row) -> Scalar:
+        """A step is limited only in the coordinates that enter nonlinearly."""
+        return largest(x for coordinate, x in changes.items() if coordinate in self.kinds.curved)
+
+    def examine(self, walk: _Walk, at: Row) -> tuple[Findings, _Anchor, Row]:
+        """A trial point, as a would-be anchor, and its correction. `at` is equivalent to it."""
+        structure, geometry, anchor = self.structure, self.geometry, walk.anchor
+        fraction, aim, reached, gap = walk.progress.fraction, None, None, []
+        if self.target and anchor:
+            aim = _part_way(anchor.reached, self.target, anchor.gap, fraction, geometry.length)
+        equations = self.equations._replace(target=aim)
+        closure = linearise(equations, at)
+        block, rows = PassiveBlock.of(equations, closure), list(closure.rows)
+        if self.target:
+            reached = closure.ends[0][0]
+            gap = mismatch(self.target, reached, geometry.per_length)
+            rows[: len(gap)] = choose(fraction > 0.0, rows[: len(gap)], [0.0] * len(gap))
+
+        way = [(self.given[c] - walk.trial[c]) * geometry.per_unit[c] for c in structure.driven]
+        underway = largest(way + gap) > 0.0
+        # With no way left to go, a general direction tells the kinds of singularity apart.
+        probing = equal(fraction, 1.0) | equal(largest(way + gap), 0.0)
+        count = len(structure.topology.coordinates)
+        general = probes(count + len(gap), 1)[0]
+        rates = choose(probing, [general[c] for c in structure.driven] + general[count:], way + gap)
+        driven = dict(zip(structure.driven, rates, strict=False))
+        pushed = closure.times(driven)
+        pushed[: len(gap)] = map(operator.sub, pushed, rates[len(way) :])
+        correction, tangent = block.solve([[-row for row in side] for side in (rows, pushed)])
+
+        responses = block.responses(1)
+        driving = choose(probing, sum(x * x for x in general), sum_of_squares(rates))
+        found = Findings(
+            opening=largest(rows),
+            correction=self.size(correction),
+            way_left=choose(underway, larger(self.size(tangent), self.size(driven)), 0.0),
+            condition=block.condition(responses),
+            alignment=dot(responses, anchor.responses) if anchor else 0.0,
+            steepness=sum_of_squares(tangent.values()) / driving,
+            wrapped=walk.wrapped,
+        )
+        tangent = choose(underway, tangent, dict.fromkeys(tangent, 0.0))
+        corrected = self.moved(walk.trial, correction, 1.0)
+        return frozen((found, _Anchor(corrected, tangent, responses, reached, gap), correction))
+
+    def moved(self, values: Row, direction: Row, share: Scalar) -> Row:
+        units = self.geometry.units
+        return values | {c: _moved(values[c], x, share, units[c]) for c, x in direction.items()}
+
+    def predict(self, anchor: _Anchor, fraction: Scalar) -> tuple[Row, Truth]:
+        """The next trial point, and whether a rotation vector was brought back by a turn."""
+        values, wrapped = self.moved(anchor.values, anchor.tangent, fraction), False
+        for coordinate in self.structure.driven:
+            values[coordinate] = _toward(values[coordinate], self.given[coordinate], fraction)
+        for ball in self.kinds.balls:
+            zero = Vector(*(self.geometry.mechanism.zero[coordinate] for coordinate in ball))
+            vector, beyond = _within_half_a_turn(Vector(*map(values.get, ball)), zero)
+            values.update(zip(ball, vector, strict=True))
+            wrapped = wrapped | beyond
+        return values, wrapped
+
+    def step(self, walk: _Walk, at: Row | None = None) -> _Walk:
+        found, here, correction = self.examine(walk, at or walk.trial)
+        progress, action = decide(self.equations.dtype, walk.progress, found)
+        anchor = choose(action.anchor_here, here, walk.anchor) if walk.anchor else here
+        predicted = self.predict(anchor, progress.fraction)
+        corrected = self.moved(walk.trial, correction, action.damping), walk.wrapped
+        return _Walk(*choose(action.predict, predicted, corrected), anchor, progress)
+
+
+def assemble(equations: Equations, start: Row, given: Row, wanted: Truth) -> tuple[Row, Scalar]:
+    """The configuration with the `given` values of the driven coordinates, and a `Status`.
+
+    A sample that is not `wanted` costs no iterations, and is marked as not finite.
     """
-    samples, dtype = given.shape[-1], given.dtype
-    cranks = _coordinate_kinds(system)[1] & system.driven
-    turns = jnp.where(cranks[:, None], jnp.trunc((given - start) / (2 * np.pi)), 0)
-    involved = (system.driven | system.unknown)[:, None]
-    values = jnp.where(involved, start + 2 * np.pi * turns, given)
-    solved = jnp.zeros((len(values), 4, samples), dtype)
-    gap = jnp.zeros((system.goal_rows, samples), dtype)
-    setting_out, skipped = (
-        np.array(dataclasses.astuple(Progress(status)), dtype)[:, None]
-        for status in (WALKING, Status.NOT_FINITE.value)
-    )
-    first = _Walk(
-        values,
-        _Point(values, solved, equations.target, gap),
-        jnp.where(wanted, setting_out, skipped),
-        jnp.zeros(samples, dtype),
-    )
-
-    def status(walk: _Walk) -> Array:
-        return rebuild(Progress(), list(walk.progress)).status
-
-    last = jax.lax.while_loop(
-        lambda walk: anywhere(status(walk) == WALKING),
-        functools.partial(_iterate, system, equations, given),
-        first,
-    )
-    return last.values, status(last).astype(jnp.int32)
+    continuation = _Continuation(equations, given)
+    cranks = continuation.kinds.cranks.intersection(equations.structure.driven)
+    turned = start | {crank: _by_whole_turns(start[crank], given[crank]) for crank in sorted(cranks)}
+    # The first step looks at `start` itself, which is done once for all samples that share it.
+    walk = continuation.step(_Walk(turned, False, None, Progress()), at=start)
+    status = choose(wanted, walk.progress.status, Status.NOT_FINITE)
+    walk = walk._replace(progress=walk.progress._replace(status=status))
+    walk = repeat_while(lambda walk: equal(walk.progress.status, WALKING), continuation.step, walk)
+    return walk.trial, walk.progress.status

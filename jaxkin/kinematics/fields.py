@@ -1,6 +1,7 @@
 """What follows from a pose and a twist jet: point jets, invariants, and other resolutions."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,32 +11,33 @@ from jaxtyping import Array
 
 from jaxkin.algebra.dual import Dual, DualTensor, DualVector, Tensor, Vector
 from jaxkin.algebra.jets import point_jet, product_jet, transported
-from jaxkin.kinematics.frames import pose_of, twist_of
-from jaxkin.runtime.arrays import settle, stack
-from jaxkin.runtime.blocks import over_samples, per_sample
-from jaxkin.runtime.fusion import components, fused
+from jaxkin.runtime.control import repeated
+from jaxkin.runtime.samples import Output, broadcast, over_samples
+from jaxkin.runtime.scalars import equal, harmless, select
 
 Field = Callable[..., list[Any]]
 """From a pose, its twist jet and any further numbers, to the rows of a result."""
 
 
 def of_point(pose: DualTensor, twist: list[DualVector], *point: Any) -> list[Vector]:
+    """Eq. (8.4), by Leibniz's rule on x' = v + ω × x."""
     return point_jet(twist, pose @ Vector(*point))
 
 
 def vector_invariants(_: DualTensor, twist: list[DualVector]) -> list[Vector]:
-    """aₙ: the field at the point of the body that is passing the world's origin."""
+    """aₙ of Eq. (8.3): the field at the point of the body that is passing the world's origin."""
     return point_jet(twist, Vector())[1:]
 
 
 def tensor_invariants(_: DualTensor, twist: list[DualVector]) -> list[Tensor]:
-    """Φₙ = R⁽ⁿ⁾ Rᵀ, transposed so that its leaves run along its rows."""
+    """Φₙ = R⁽ⁿ⁾ Rᵀ of Eq. (8.3), transposed so that its leaves run along its rows."""
     angular = [row.real for row in twist]
     columns = [transported(angular, axis, len(twist) + 1)[1:] for axis in Tensor()]
     return [Tensor(*row).transposed() for row in zip(*columns, strict=True)]
 
 
 def in_frame_axes(pose: DualTensor, twist: list[DualVector]) -> list[DualVector]:
+    """The terminal-frame jet of Eq. (5.10)."""
     back = pose.inverse()
     return [back @ row for row in twist]
 
@@ -54,15 +56,19 @@ def seen_from_body(
     return [DualVector.of(*row) for row in zip(*components, strict=True)]
 
 
-def _on_block(static: tuple[Field, int], pose: Array, twist: Array, extra: Array) -> Array:
+@repeated
+def _unless_failed(field: Field, matrix: Any, jet: Any, extra: Any) -> list[Any]:
+    """A failed sample is known by the NaN in the corner of its pose."""
+    ok = equal(matrix[3][3], matrix[3][3])
+    matrix, jet = harmless(ok, (matrix, jet))
+    rows = field(DualTensor.from_matrix(matrix), list(map(DualVector.from_row, jet)), *extra)
+    return jax.tree.map(lambda value: select(ok, value, math.nan), rows)
+
+
+def _of_one(static: tuple[Field, int], matrix: Any, jet: Any, extra: Any) -> Output:
     field, width = static
-    # A failed sample is NaN. It is computed as zero, so that it leaves shared gradients finite.
-    pose, twist = settle(pose), settle(twist)
-    ok = ~jnp.isnan(pose[3, 3])
-    pose, twist = jnp.where(ok, pose, 0), jnp.where(ok, twist, 0)
-    rows = fused(field, pose_of(pose), twist_of(twist), *components(extra))
-    values = stack(rows, ok.shape, pose.dtype).reshape(len(rows), width, *ok.shape)
-    return jnp.where(ok, values, jnp.nan)
+    rows = _unless_failed(field, matrix, jet, extra)
+    return Output(rows, (len(rows), width))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -71,4 +77,4 @@ def evaluate(field: Field, width: int, pose: Array, twist: Array, extra: Array) 
     batch = jnp.broadcast_shapes(pose.shape[:-2], extra.shape[:-1])
     pose = jnp.broadcast_to(pose, batch + pose.shape[-2:])
     twist = jnp.broadcast_to(twist, batch + twist.shape[-2:])
-    return over_samples(_on_block, (field, width), batch, pose, twist, per_sample(extra, batch, 1))
+    return over_samples(_of_one, (field, width), batch, pose, twist, broadcast(extra, batch, 1))

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from jaxkin.kinematics.batches import motion_of
 from jaxkin.kinematics.geometry import cast
 from jaxkin.kinematics.inputs import Frames, active_jet, check_batches, frame_indices, guess_array
 from jaxkin.kinematics.motion import Motion
-from jaxkin.kinematics.pipeline import Request, Starts, run
-from jaxkin.kinematics.system import system_of
+from jaxkin.kinematics.locating import Starts
+from jaxkin.kinematics.sample import Given, Question
+from jaxkin.kinematics.structure import structure_of
 from jaxkin.model.mechanism import Mechanism
 
 
@@ -55,9 +57,7 @@ def _forward(
     start = mechanism.reference if guess is None else guess
     own = jet.ndim - 2 - timed
     batch = check_batches({"q": jet.shape[:own], "guess": start.shape[:-1]})
-    request = Request(jnp.broadcast_to(jet, batch + jet.shape[own:]))
-    starts = Starts(start[..., None, :], jnp.zeros((1, 0, 0), jet.dtype))
-    origin = jnp.zeros(3, jet.dtype)
-    return run(
-        system_of(mechanism.topology), mechanism, frames, request, starts, origin, timed=timed
-    )
+    given = Given(jnp.broadcast_to(jet, batch + jet.shape[own:]))
+    question = Question(structure_of(mechanism.topology), frames, jet.dtype)
+    starts = Starts(start.reshape(*start.shape[:-1], 1, start.shape[-1]))
+    return motion_of(question, given, mechanism, starts, None, timed=timed)

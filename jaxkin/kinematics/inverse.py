@@ -1,6 +1,7 @@
 """Inverse kinematics: the closure recurrence, with one more closure and another partition."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,17 +9,17 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxkin.algebra.least_squares import factorise, solve
 from jaxkin.errors import JaxkinError, index_of
 from jaxkin.kinematics import inputs
-from jaxkin.kinematics.closure import Constants, Equations, constants_of, linearise
+from jaxkin.kinematics.batches import motion_of
+from jaxkin.kinematics.closure import linearise
 from jaxkin.kinematics.geometry import cast
+from jaxkin.kinematics.locating import Starts
 from jaxkin.kinematics.motion import Motion
-from jaxkin.kinematics.pipeline import Request, Starts, run
-from jaxkin.kinematics.system import Goal, System, system_of
+from jaxkin.kinematics.sample import Given, Question, equations_of
+from jaxkin.kinematics.structure import Goal, Structure, structure_of
 from jaxkin.model.mechanism import Mechanism
-from jaxkin.runtime.arrays import take
-from jaxkin.runtime.blocks import Shared, over_samples
+from jaxkin.runtime.samples import Output, Shared, over_samples
 
 # How far the starts for an open chain stray from its reference, in radians.
 _SPREADS = np.array([0.0, 0.3, 0.6, 1.0, 1.5, 2.0, *[np.pi] * 26])
@@ -52,7 +53,7 @@ def inverse(
     inputs.check_order(jet.shape[-2], f"twist, of shape {jet.shape},")
     goal = Goal(index, "pose", mechanism.topology.frame_freedoms[index].pose)
     start = inputs.guess_array(mechanism, guess, jet.dtype)
-    return _inverse(mechanism, Request(jet, matrix), np.zeros(3, jet.dtype), start, goal, track)
+    return _inverse(mechanism, Given(jet, matrix), None, start, goal, track)
 
 
 def inverse_point(
@@ -81,12 +82,13 @@ def inverse_point(
     freedom = mechanism.topology.frame_freedoms[index]
     goal = Goal(index, "point", freedom.origin if known and not np.any(point) else freedom.point)
     start = inputs.guess_array(mechanism, guess, rows.dtype)
-    return _inverse(mechanism, Request(rows), offset, start, goal, track)
+    return _inverse(mechanism, Given(rows), offset, start, goal, track)
 
 
-def _scattered(system: System, mechanism: Mechanism) -> Float[Array, "tries coordinates"]:
+def _scattered(structure: Structure, mechanism: Mechanism) -> Float[Array, "tries coordinates"]:
     """The reference, then fixed draws around it, within the limits."""
-    turning = system.unknown & ~np.array(system.topology.slides, bool)
+    slides = np.array(structure.topology.slides, bool)
+    turning = np.isin(np.arange(len(slides)), structure.unknown) & ~slides
     reference, (lower, upper) = mechanism.reference, mechanism.position_limits.T
     spread = jnp.asarray(_SPREADS[:, None], reference.dtype)
     centre = jnp.clip(reference, lower, upper)
@@ -95,36 +97,31 @@ def _scattered(system: System, mechanism: Mechanism) -> Float[Array, "tries coor
     return jnp.where(turning & (spread > 0), lower + draws * (upper - lower), reference)
 
 
-def _self_motions(system: System, constants: Constants, point: Array, values: Array) -> Array:
-    """A basis of the motions that leave the loops closed and the goal's frame at rest."""
-    count, unknown = system.redundancy, np.flatnonzero(system.unknown)
-    samples, dtype = values.shape[-1], values.dtype
-    values, point = (jnp.where(jnp.isfinite(array), array, 0) for array in (values, point))
-    anywhere = jnp.zeros((12 if system.goal_rows == 6 else 3, 1), dtype)
-    none = jnp.zeros((count, len(unknown), samples), dtype)
-    equations = Equations(constants, anywhere, point, values, none)
-    entries = linearise(system, equations, values).entries
-    dense = jnp.zeros((system.rows, len(values) + 1, samples), dtype)
-    dense = dense.at[system.entry_rows, system.entry_columns].add(
-        jax.lax.stop_gradient(jnp.concatenate(entries))
-    )
-    basis = jnp.linalg.svd(jnp.moveaxis(dense[:, unknown], -1, 0))[2][:, -count:]
-    # Solving for the same basis makes it a differentiable function of geometry and start.
-    entries[-1] = basis.reshape(samples, -1).T
-    sides = jnp.eye(system.rows, count, count - system.rows, dtype=dtype)[..., None]
-    factors = factorise(system.elimination, entries)
-    solved = solve(
-        system.elimination, factors, jnp.broadcast_to(sides, (system.rows, count, samples))
-    )
-    solved = jnp.moveaxis(take(solved, unknown), 1, 0)
-    return solved * jax.lax.rsqrt((solved**2).sum(1, keepdims=True) + jnp.finfo(dtype).eps)
+def _passive_block(question: Question, values: Any, mechanism: Any, point: Any) -> Output:
+    matrix = linearise(equations_of(question, mechanism, point), values).matrix
+    unknown = question.structure.unknown
+    dense = [[row.get(coordinate, 0.0) for coordinate in unknown] for row in matrix]
+    return Output(dense, (len(matrix), len(unknown)))
+
+
+def _basis(question: Question, mechanism: Mechanism, values: Array, point: Array | None) -> Array:
+    """Unit directions at right angles to all self-motions: those that leave the goal at rest."""
+    rank = len(question.structure.unknown) - question.structure.redundancy
+    values, point = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), (values, point))
+    shared = Shared(mechanism), Shared(point)
+    matrix = over_samples(_passive_block, question, values.shape[:-1], values, *shared)
+    fixed = jax.lax.stop_gradient(matrix)
+    left, sizes, right = jnp.linalg.svd(fixed, full_matrices=False)
+    # These are fixed combinations of the matrix's rows, and so are differentiated with it.
+    weights = left[..., :rank] / jnp.maximum(sizes[..., None, :rank], jnp.finfo(sizes.dtype).eps)
+    return right[..., :rank, :] + jnp.matmul(weights.mT, matrix - fixed, precision="highest")
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
 def _inverse(
     mechanism: Mechanism,
-    request: Request,
-    point: Array,
+    given: Given,
+    point: Array | None,
     guess: Array | None,
     goal: Goal,
     timed: bool,
@@ -132,21 +129,21 @@ def _inverse(
     if not goal.freedoms:
         what = "frame" if goal.kind == "pose" else "point of the frame"
         raise JaxkinError(f"no active coordinate moves the {what} {mechanism.frames[goal.frame]!r}")
-    mechanism, system = (cast(mechanism, point.dtype), system_of(mechanism.topology, goal))
-    shapes = {"the jet": request.jet.shape[:-2]}
-    if request.pose is not None:
-        shapes = {"pose": request.pose.shape[:-2], "twist": request.jet.shape[:-2]}
+    mechanism, structure = cast(mechanism, given.jet.dtype), structure_of(mechanism.topology, goal)
+    question = Question(structure, goal.frame, given.jet.dtype)
+    shapes = {"the jet": given.jet.shape[:-2]}
+    if given.pose is not None:
+        shapes = {"pose": given.pose.shape[:-2], "twist": given.jet.shape[:-2]}
     if timed and not inputs.check_batches(shapes):
         raise JaxkinError("track=True needs a time axis, as the last of the leading axes")
     if guess is not None:
         shapes["guess"] = guess.shape[:-1] + (1,) * timed
         values = guess[..., None, :]
+    elif structure.loops[1:]:
+        values = mechanism.reference[None]
     else:
-        values = mechanism.reference[None] if system.loops[1:] else _scattered(system, mechanism)
+        values = _scattered(structure, mechanism)
     batch = inputs.check_batches(shapes)
-    request = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + leaf.shape[-2:]), request)
-    spare = jnp.zeros((*values.shape[:-1], 0, 0), point.dtype)
-    if system.redundancy:
-        shared = Shared(constants_of(system, mechanism)), Shared(point[:, None])
-        spare = over_samples(_self_motions, system, values.shape[:-1], *shared, values)
-    return run(system, mechanism, goal.frame, request, Starts(values, spare), point, timed=timed)
+    given = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + leaf.shape[-2:]), given)
+    basis = _basis(question, mechanism, values, point) if structure.redundancy else None
+    return motion_of(question, given, mechanism, Starts(values, basis), point, timed=timed)

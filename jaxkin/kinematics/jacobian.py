@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxkin.algebra.dual import DualTensor, DualVector, Vector, rebuild
+from jaxkin.algebra.dual import DualTensor, DualVector, Vector
 from jaxkin.algebra.jets import leibniz, point_jet, product_jet, total
 from jaxkin.errors import index_of
 from jaxkin.kinematics import fields, inputs
@@ -25,7 +25,8 @@ def _in_world(pose: DualTensor, twist: list[DualVector], *changes: Any) -> list[
     *axes, shift = (Vector(*changes[column:12:4]) for column in range(4))
     turn = total(map(Vector.cross, pose.rotation, axes)) * 0.5
     jet = [DualVector(turn, shift - turn.cross(pose.position))]
-    for n, change in enumerate(rebuild(twist, changes[12:])):
+    for n in range(len(twist)):
+        change = DualVector.from_row(changes[12 + 6 * n : 18 + 6 * n])
         jet.append(change + leibniz(DualVector.cross, twist, jet, n))
     return jet
 

@@ -1,120 +1,97 @@
-"""The triangular closure recurrence: Hₚ xₚ⁽ⁿ⁾ = -Hₐ xₐ⁽ⁿ⁾ - gₙ₋₁, with one factorisation for all n.
+"""The triangular closure recurrence of Eq. (7.8), with one factorisation for every order n:
 
-The right-hand side is derivative n of the closure rows, taken while xₚ⁽ⁿ⁾ is still zero.
+    Hₚ xₚ⁽ⁿ⁺¹⁾ = -Hₐ xₐ⁽ⁿ⁺¹⁾ - gₙ
 """
 
-import functools
 import operator
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from jaxkin.algebra.jets import leibniz
-from jaxkin.algebra.least_squares import Factors, factorise, solve
-from jaxkin.kinematics.closure import Equations, closure_jet, linearise, times
-from jaxkin.kinematics.links import Posture
-from jaxkin.kinematics.status import Tolerances, condition_of, probes
-from jaxkin.kinematics.system import System
-from jaxkin.runtime.arrays import join, stack
-from jaxkin.runtime.fusion import components, fused
-from jaxkin.runtime.reductions import contract, largest
+from jaxkin.algebra.norms import dot, largest
+from jaxkin.kinematics.branches import Branches
+from jaxkin.kinematics.closure import Equations, linearise
+from jaxkin.kinematics.links import Values
+from jaxkin.kinematics.passive import PassiveBlock, along_basis
+from jaxkin.kinematics.status import Tolerances
+from jaxkin.runtime.control import Cancel, repeated, root
+from jaxkin.runtime.recording import Scalar, Truth
+from jaxkin.runtime.scalars import frozen
 
-_PROBES = 4
-
-
-class _Closed(NamedTuple):
-    """What all orders share."""
-
-    rows: Float[Array, "rows samples"]
-    entries: list[Array]
-    factors: Factors
-    tables: list[Array]
-
-
-def _factorised(system: System, equations: Equations, values: Array) -> _Closed:
-    rows, entries, _, posture = linearise(system, equations, values)
-    return _Closed(rows, entries, factorise(system.elimination, entries), posture.tables)
-
-
-def _step(system: System, equations: Equations, factors: Factors, rows: Array) -> Array:
-    """The change of the unknowns that cancels `rows`."""
-    return -solve(system.elimination, factors, rows[:, None])[:, 0] * equations.constants.units
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _assembled(system: System, equations: Equations, values: Array) -> tuple[Array, _Closed]:
-    """An assembled configuration and its factors, as functions of all that defines them."""
-    return values, _factorised(system, equations, values)
-
-
-@_assembled.defjvp
-def _implicit_function_theorem(system: System, primals: Any, tangents: Any) -> Any:
-    equations, values = primals[0], _assembled(system, *primals)[0]
-    closed, push = jax.linearize(functools.partial(_factorised, system), equations, values)
-    moved = tangents[1] + _step(system, equations, closed.factors, push(*tangents).rows)
-    return (values, closed), (moved, push(tangents[0], moved))
+_PROBE_PAIRS = 2
 
 
 class Solution(NamedTuple):
-    jet: Float[Array, "order+1 coordinates samples"]
-    residual: Float[Array, "order+1 samples"]
-    condition: Float[Array, " samples"]
+    """The jet of all coordinates, the largest row that remains at each order, and Hₚ's condition."""
+
+    jet: list[Values]
+    residual: list[Scalar]
+    condition: Scalar
 
 
-def _condition(system: System, closed: _Closed) -> Float[Array, " samples"]:
-    shape = system.rows, _PROBES, closed.rows.shape[-1]
-    fixed = jnp.broadcast_to(probes(*shape[:2], closed.rows.dtype), shape)
-    responses = solve(system.elimination, closed.factors, fixed).reshape(-1, shape[-1])
-    square = sum(contract(part, part) for part in closed.entries)
-    return condition_of(system, square, contract(responses, responses) / _PROBES)
+def _as_function_of_the_rest(equations: Equations, values: Values) -> Values:
+    """The same closed configuration, whose unknowns now have derivatives by all that fixes them."""
+    unknown, geometry, basis = equations.structure.unknown, equations.geometry, equations.basis
+    found = [values[coordinate] for coordinate in unknown]
+    units = [geometry.units[coordinate] for coordinate in unknown]
+
+    def on_basis(amounts: Sequence[Scalar]) -> list[Scalar]:
+        assert basis is not None
+        moves = zip(unknown, along_basis(basis, amounts), units, strict=True)
+        return [equations.start[coordinate] + move * unit for coordinate, move, unit in moves]
+
+    if basis is None:
+        solution = found
+    else:
+        moved = [(values[c] - equations.start[c]) * geometry.per_unit[c] for c in unknown]
+        solution = frozen([dot(direction, moved) for direction in basis])
+        rounding = frozen(list(map(operator.sub, found, on_basis(solution))))
+
+    def configuration(free: Sequence[Scalar]) -> Values:
+        own = free if basis is None else map(operator.add, on_basis(free), rounding)
+        return dict(enumerate(values)) | dict(zip(unknown, own, strict=True))
+
+    def closure_at(free: Sequence[Scalar]) -> tuple[list[Scalar], Cancel]:
+        block = PassiveBlock.of(equations, linearise(equations, configuration(free)))
+
+        def cancel(changes: Sequence[Scalar]) -> list[Scalar]:
+            amounts = block.amounts([[-change for change in changes]])[0]
+            return list(map(operator.mul, amounts, units)) if basis is None else amounts
+
+        return block.closure.rows, cancel
+
+    return list(configuration(root(closure_at, solution)).values())
 
 
-def solve_jets(system: System, equations: Equations, jet: Array) -> Solution:
-    """Fill in the unknowns' derivatives, which `jet` holds as zero, at a closed `jet[0]`."""
-    order, constants = len(jet) - 1, equations.constants
-    values, closed = _assembled(system, equations, jet[0])
-    posture = Posture(constants.geometry, closed.tables, 0)
-    jet = join([values[None], jet[1:]])
-    # At order 1 there is no g, and the right-hand side is a product with H, unless a target moves.
-    lowest = 1 if system.goal else 2
-
-    def raised(jet: Array, n: Any, known: Array) -> Array:
-        change = _step(system, equations, closed.factors, known)
-        return jnp.where((jnp.arange(order + 1) == n)[:, None, None], jet + change, jet)
-
-    def raise_order(jet: Array, n: Array) -> tuple[Array, Array]:
-        known = closure_jet(system, equations, posture, jet, lowest)[n - lowest]
-        return raised(jet, n, known), known
-
-    sides = []
-    if 1 < lowest and 1 <= order:
-        sides.append(times(system, closed.entries, system.driven, jet[1] / constants.units)[None])
-        jet = raised(jet, 1, sides[0][0])
-    if lowest <= order:
-        jet, known = jax.lax.scan(raise_order, jet, jnp.arange(lowest, order + 1))
-        sides.append(known)
-    remainder = [closed.rows[None]]
-    if sides:
-        passive = functools.partial(times, system, closed.entries, system.unknown)
-        remainder.append(join(sides) + jax.vmap(passive)(jet[1:] / constants.units))
-    residual = largest(jax.lax.stop_gradient(join(remainder)).swapaxes(0, 1))
-    return Solution(jet, residual, _condition(system, closed))
+def solve_jets(equations: Equations, given: Sequence[Values]) -> Solution:
+    """Fill in the unknowns' derivatives, at the closed `given[0]`: the steps of the paper's §7.6."""
+    structure, geometry = equations.structure, equations.geometry
+    jet = [_as_function_of_the_rest(equations, given[0])]
+    closure = linearise(equations, jet[0])
+    block = PassiveBlock.of(equations, closure)
+    branches = Branches(equations, closure, jet[0], len(given) - 1)
+    residual = [largest(closure.rows)]
+    for derivative in map(list, given[1:]):
+        driven = closure.times({c: derivative[c] * geometry.per_unit[c] for c in structure.driven})
+        side = [-row for row in map(operator.add, driven, branches.remainder())]
+        for coordinate, rate in block.solve([side])[0].items():
+            derivative[coordinate] = rate * geometry.units[coordinate]
+        jet.append(derivative)
+        residual.append(largest(branches.advance(derivative)))
+    return Solution(jet, residual, block.condition(block.responses(_PROBE_PAIRS)))
 
 
-def compatible(
-    system: System, equations: Equations, solution: Solution
-) -> Bool[Array, "order+1 samples"]:
-    """Whether redundant rows hold at each order, beside the size of the terms that they sum."""
+@repeated
+def _within(residual: Sequence[Scalar], sizes: Sequence[Scalar], gap: float) -> list[Truth]:
+    """The terms of derivative n are as large as the complete Bell polynomial of the rates' sizes."""
+    scales = [1.0]
+    for n in range(len(sizes)):
+        scales.append(leibniz(operator.mul, sizes, scales, n))
+    return [row <= gap * scale for row, scale in zip(residual, scales, strict=True)]
 
-    def complete_bell(sizes: list[Any]) -> list[Any]:
-        terms = [1.0]
-        for n in range(len(sizes)):
-            terms.append(leibniz(operator.mul, sizes, terms, n))
-        return terms
 
-    rates = jax.lax.stop_gradient(solution.jet[1:] / equations.constants.units)
-    sizes = jnp.abs(jnp.where((system.unknown | system.driven)[:, None], rates, 0)).max(1)
-    scale = stack(fused(complete_bell, components(sizes)), sizes.shape[1:], sizes.dtype)
-    return solution.residual <= Tolerances.of(sizes.dtype).gap * scale
+def compatible(equations: Equations, solution: Solution) -> list[Truth]:
+    """Whether redundant rows hold at each order, Eq. (6.23), beside the terms that they sum."""
+    involved, per_unit = equations.structure.involved, equations.geometry.per_unit
+    sizes = [largest([row[c] * per_unit[c] for c in involved]) for row in solution.jet[1:]]
+    return _within(solution.residual, sizes, Tolerances.of(equations.dtype).gap)

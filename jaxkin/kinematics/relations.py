@@ -1,117 +1,126 @@
 """Equations between coordinates alone: couplings, and the rules that fix idle freedoms."""
 
+import collections
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
-
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from typing import NamedTuple
 
 from jaxkin.algebra.jets import product_jet
-from jaxkin.kinematics.links import NOWHERE, lanes
-from jaxkin.model.mechanism import Mechanism
+from jaxkin.algebra.least_squares import Row
+from jaxkin.algebra.norms import sum_of_squares
+from jaxkin.kinematics.geometry import Geometry
+from jaxkin.kinematics.links import Values
 from jaxkin.model.topology import Topology
-from jaxkin.runtime.arrays import gather, stack
-from jaxkin.runtime.fusion import components, fused
+from jaxkin.runtime.control import repeated
+from jaxkin.runtime.recording import Scalar
+from jaxkin.runtime.scalars import choose, sqrt
 
-Term = tuple[int, int, int]
-"""A coordinate, its power, and the place of its coefficient in `all_coefficients`."""
+
+class Term(NamedTuple):
+    """`coefficient` is a place in `coefficients_of`."""
+
+    coordinate: int
+    power: int
+    coefficient: int
+
+
+Relation = dict[int, list[Scalar]]
+"""A sum of polynomials that is zero: for each coordinate, the coefficients from power 0."""
 
 
 def all_relations(topology: Topology) -> list[list[Term]]:
     relations, count = [], 0
     rules = [[(coordinate, 1) for coordinate in rule] for rule in topology.idle_rules]
     for terms in [*(coupling.terms for coupling in topology.couplings), *rules]:
-        relations.append([(*term, place) for place, term in enumerate(terms, count)])
+        relations.append([Term(*term, place) for place, term in enumerate(terms, count)])
         count += len(terms)
     for relation in relations[len(topology.couplings) :]:
-        relation += [(coordinate, 0, count + i) for i, (coordinate, *_) in enumerate(relation)]
+        relation += [Term(term.coordinate, 0, count + i) for i, term in enumerate(relation)]
         count += len(relation) // 2
     return relations
 
 
-def all_coefficients(mechanism: Mechanism) -> Float[Array, " terms"]:
-    ruled = np.array([index for rule in mechanism.topology.idle_rules for index in rule], int)
-    constants = -mechanism.idle_weights * mechanism.reference[ruled]
-    return jnp.concatenate([mechanism.coupling_coefficients, mechanism.idle_weights, constants])
+def coefficients_of(geometry: Geometry) -> list[Scalar]:
+    mechanism = geometry.mechanism
+    ruled = [coordinate for rule in geometry.topology.idle_rules for coordinate in rule]
+    weights = zip(mechanism.idle_weights, ruled, strict=True)
+    constants = [-weight * mechanism.reference[coordinate] for weight, coordinate in weights]
+    return [*mechanism.coupling_coefficients, *mechanism.idle_weights, *constants]
 
 
-def variables_of(relation: Sequence[Term]) -> list[int]:
-    return list(dict.fromkeys(coordinate for coordinate, power, _ in relation if power))
+def variables_of(terms: Sequence[Term]) -> list[int]:
+    return list(dict.fromkeys(term.coordinate for term in terms if term.power))
 
 
-class Relations(NamedTuple):
-    """Sums of polynomials of one coordinate each, as lanes.
-
-    Attributes:
-        variables: (width, lanes), the coordinates.
-        terms: (4, terms), each term's power, place in `variables`, lane and coefficient.
-    """
-
-    variables: np.ndarray
-    terms: np.ndarray
-
-    @staticmethod
-    def of(relations: Sequence[Sequence[Term]]) -> "Relations":
-        variables = [variables_of(relation) for relation in relations]
-        terms = [
-            (power, variables[lane].index(coordinate) if power else 0, lane, place)
-            for lane, relation in enumerate(relations)
-            for coordinate, power, place in relation
-        ]
-        return Relations(lanes(variables), np.array(terms, int).reshape(-1, 4).T)
-
-    def polynomials(self, coefficients: Array) -> Float[Array, "powers width lanes 1"]:
-        shape = (self.terms[0].max(initial=1) + 1, *self.variables.shape)
-        table = jnp.zeros(shape, coefficients.dtype)
-        return table.at[tuple(self.terms[:3])].add(coefficients[self.terms[3]])[..., None]
-
-    def _terms(self, polynomials: Array, jet: list[Any], like: Array) -> Array:
-        def horner(coefficients: list[Any], jet: list[Any]) -> list[Any]:
-            value = [0.0] * len(jet)
-            for coefficient in reversed(coefficients):
-                value = product_jet(operator.mul, value, jet)
-                value[0] = value[0] + coefficient
-            return value
-
-        terms = fused(horner, components(polynomials), jet)
-        return stack(terms, (*self.variables.shape, like.shape[-1]), like.dtype)
-
-    def jet(self, polynomials: Array, jet: Array) -> Float[Array, "rows lanes samples"]:
-        """The jet of each relation's left-hand side."""
-        own = [gather([row], self.variables) for row in jet]
-        return self._terms(polynomials, own, jet[0]).sum(1)
-
-    def slopes(self, polynomials: Array, values: Array) -> Float[Array, "width lanes samples"]:
-        return self._terms(polynomials, [gather([values], self.variables), 1.0], values)[1]
-
-
-def peel(relations: list[list[Term]], free: set[int]) -> tuple[list[list[Term]], list[Relations]]:
+def peel(relations: list[list[Term]], free: set[int]) -> tuple[list[list[Term]], list[list[Term]]]:
     """Split off relations that give one of the `free` coordinates explicitly, as a mimic does.
 
-    Returns the others, and these in waves that can be evaluated in order, each with its
-    follower as its first variable.
+    Returns the others, and these in an order to evaluate them, each with its follower first.
     """
-    waves: list[Relations] = []
+    followers: list[list[Term]] = []
     while True:
-        uses = np.bincount([term[0] for terms in relations for term in terms if term[1]], None, 1)
-        wave, others = [], []
+        uses = collections.Counter(term[0] for terms in relations for term in terms if term.power)
+        others = []
         for terms in relations:
-            lone = [term for term in terms if term[1] == 1 == uses[term[0]] and term[0] in free]
+            lone = [t for t in terms if t.power == 1 == uses[t.coordinate] and t.coordinate in free]
             if lone:
-                wave.append([lone[0], *(term for term in terms if term != lone[0])])
+                followers.append([lone[0], *(term for term in terms if term != lone[0])])
             else:
                 others.append(terms)
-        if not wave:
-            return others, waves[::-1]
-        waves.append(Relations.of(wave))
+        if len(others) == len(relations):
+            return others, followers[::-1]
         relations = others
 
 
-def follow(wave: Relations, polynomials: Array, jet: Array) -> Array:
-    """The jet of all coordinates, with a wave's followers filled in."""
-    leaders = wave.variables.copy()
-    leaders[0] = NOWHERE
-    rest = wave._replace(variables=leaders).jet(polynomials, jet)
-    return jet.at[:, wave.variables[0]].set(-rest / polynomials[1, 0])
+def relation_of(terms: Sequence[Term], coefficients: Sequence[Scalar]) -> Relation:
+    """The constant goes with the first variable."""
+    relation: Relation = {coordinate: [0.0] for coordinate in variables_of(terms)}
+    for coordinate, power, place in terms:
+        polynomial = relation[coordinate if power else next(iter(relation))]
+        polynomial += [0.0] * (power + 1 - len(polynomial))
+        polynomial[power] = polynomial[power] + coefficients[place]
+    return relation
+
+
+@repeated
+def _add_polynomial(total: Scalar, coefficients: Sequence[Scalar], jet: Sequence[Scalar]) -> Scalar:
+    """Add the highest derivative that the jet gives, by Horner's rule."""
+    value = [0.0] * len(jet)
+    for coefficient in reversed(coefficients):
+        value = product_jet(operator.mul, value, jet)
+        value[0] = value[0] + coefficient
+    return total + value[-1]
+
+
+def highest_derivative(relation: Relation, jet: Sequence[Values]) -> Scalar:
+    """Of the relation's left-hand side. For a jet of one row this is its value."""
+    total = 0.0
+    for coordinate, polynomial in relation.items():
+        rows = [row[coordinate] for row in jet]
+        if len(polynomial) == 2 and len(rows) > 1:
+            rows = [0.0, rows[-1]]
+        total = _add_polynomial(total, polynomial, rows)
+    return total
+
+
+def slopes(geometry: Geometry, relation: Relation, values: Values) -> Row:
+    """The relation's row of H."""
+    return {
+        coordinate: _add_polynomial(0.0, own, [values[coordinate], geometry.units[coordinate]])
+        for coordinate, own in relation.items()
+    }
+
+
+def normalised(geometry: Geometry, relation: Relation) -> Relation:
+    """Scaled so that its row of H has length 1 in the reference, like the rows of a loop."""
+    square = sum_of_squares(slopes(geometry, relation, geometry.mechanism.reference).values())
+    factor = 1 / sqrt(choose(square > 0.0, square, 1.0))
+    return {coordinate: [c * factor for c in own] for coordinate, own in relation.items()}
+
+
+def follow(relation: Relation, jet: Sequence[Values]) -> None:
+    """Fill in the jet of a relation's first variable, which it holds linearly."""
+    follower, (_, slope) = next(iter(relation.items()))
+    for n, row in enumerate(jet):
+        row[follower] = 0.0
+        row[follower] = -highest_derivative(relation, jet[: n + 1]) / slope

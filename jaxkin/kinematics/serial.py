@@ -1,29 +1,25 @@
-"""Poses and twist jets of open chains.
+"""Poses and twist jets of open chains and trees.
 
-The twist of a chain is W = Σᵢ Kᵢ θ̂ᵢ' ẑ, with the ordered prefix Kᵢ = C₁ Q₁ ⋯ Cᵢ Qᵢ. The prefix
-recurrence differentiates Kᵢ factor by factor. Nested from the tip, it acts on dual vectors alone:
+The twist of a chain is W = Σᵢ Kᵢ θ̂ᵢ' ẑ, Eq. (4.7), with the ordered prefix Kᵢ = C₁ Q₁ ⋯ Cᵢ Qᵢ. The
+recurrence of Eq. (4.4) differentiates Kᵢ factor by factor. Nested from the tip, it acts on dual
+vectors alone:
 
     W⁽ⁿ⁾ ← C Q (Σᵣ C(n, r) ℬᵣ W⁽ⁿ⁻ʳ⁾ + θ̂⁽ⁿ⁺¹⁾ ẑ)
+
+That gives the last body alone. For several, Eq. (4.8) is summed from the base.
 """
 
 import operator
 from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
 
 from jaxkin.algebra.bell import bell_product
-from jaxkin.algebra.dual import Dual, DualTensor, DualVector, Vector, Z, pytree
-from jaxkin.algebra.jets import product_jet
-from jaxkin.algebra.rotations import (
-    angular_velocity_jet,
-    quaternion_jet,
-    rate_axes,
-    rotation_jet,
-    rotation_of,
-)
-from jaxkin.kinematics.links import Link, Posture, along_chains
-from jaxkin.model.topology import Topology
+from jaxkin.algebra.dual import Dual, DualTensor, DualVector, Vector, pytree
+from jaxkin.algebra.jets import product_jet, transported
+from jaxkin.algebra.rotations import angular_velocity_jet, quaternion_jet, rotation_jet
+from jaxkin.kinematics.geometry import Geometry
+from jaxkin.kinematics.links import Link, Values, links_of
+from jaxkin.model.topology import WORLD
+from jaxkin.runtime.control import repeated
 
 
 @pytree
@@ -43,7 +39,8 @@ def _through_ball(body: Body, rotation_vector: Sequence[Vector]) -> Body:
     return Body(DualTensor(rotation[0]) @ body.pose, list(map(DualVector, real, dual)))
 
 
-def _toward_base(body: Body, link: Link) -> tuple[Body, None]:
+@repeated
+def _toward_base(body: Body, link: Link) -> Body:
     """The motion of a chain's tip, seen from one joint nearer to the base."""
     if link.ball is not None:
         body = _through_ball(body, link.ball)
@@ -52,46 +49,45 @@ def _toward_base(body: Body, link: Link) -> tuple[Body, None]:
         block @ (row + DualVector.of(Dual(), Dual(), rate))
         for row, rate in zip(bell_product(rates, body.twist), rates, strict=True)
     ]
-    return Body(block @ body.pose, twist), None
+    return Body(block @ body.pose, twist)
 
 
-def chain_tips(topology: Topology, posture: Posture, joints: np.ndarray) -> Body:
-    """The motion of each chain's last frame, relative to the chain's base."""
-    still = Body(DualTensor(), [DualVector()] * posture.order)
-    return along_chains(_toward_base, still, topology, posture, joints, reverse=True)[0]
-
-
-def _point_toward_base(jet: list[Vector], link: Link) -> tuple[list[Vector], None]:
-    """The same nesting for one point of the tip, which takes real vectors alone."""
+@repeated
+def _toward_tip(parent: Body, link: Link) -> Body:
+    """Add a joint's share to its parent's twist: its rates times its transported axes."""
+    pose, twist = parent.pose @ link.block(), parent.twist
+    shares: list[tuple[DualVector, Sequence]] = [(pose.axes()[2], link.rates)]
     if link.ball is not None:
-        jet = product_jet(operator.matmul, rotation_jet(*quaternion_jet(link.ball)), jet)
-    block = link.block()
-    position, *rates = (row.real for row in bell_product(link.rates, list(map(DualVector, jet))))
-    slid = (row + Z * rate.dual for row, rate in zip(rates, link.rates, strict=True))
-    return [block @ position, *(block.rotation @ row for row in slid)], None
+        quaternion = quaternion_jet(link.ball)
+        rates = zip(*angular_velocity_jet(*quaternion), strict=True)
+        shares = list(zip(pose.axes(), rates, strict=False))
+        pose = pose @ DualTensor(rotation_jet(*quaternion)[0])
+    for axis, own in shares:
+        lines = transported(parent.twist, axis, len(twist))
+        share = product_jet(lambda rate, line: line * rate, own, lines)
+        twist = list(map(operator.add, twist, share))
+    return Body(pose, twist)
 
 
-def chain_points(
-    topology: Topology, posture: Posture, joints: np.ndarray, point: Vector
-) -> list[Vector]:
-    """The jet of a point of each chain's last frame, relative to the chain's base."""
-    still = [point, *[Vector()] * posture.order]
-    return along_chains(_point_toward_base, still, topology, posture, joints, reverse=True)[0]
+compose_poses = repeated(operator.matmul)
 
 
-def _toward_tip(prefix: DualTensor, link: Link) -> tuple[DualTensor, list[Vector]]:
-    prefix = prefix @ link.block()
-    lines = [prefix.position, prefix.rotation.z]
-    if link.ball is not None:
-        lines += [prefix.rotation @ axis for axis in rate_axes(link.ball[0])]
-        prefix = prefix @ DualTensor(rotation_of(link.ball[0]))
-    return prefix, lines
-
-
-def chain_axes(topology: Topology, posture: Posture, joints: np.ndarray) -> tuple[DualTensor, Any]:
-    """Each chain's last pose, and its transported axes.
-
-    For each level these are a point, the direction of the cylindrical block and, where there is
-    a ball, the directions of its three coordinates.
-    """
-    return along_chains(_toward_tip, DualTensor(), topology, posture, joints)
+def frame_motions(geometry: Geometry, jet: Sequence[Values], frames: Sequence[int]) -> list[Body]:
+    """The frames' poses and twist jets in the world, from the jet of all coordinates."""
+    topology = geometry.topology
+    carriers = [topology.frame_joints[frame] for frame in frames]
+    joints = topology.leading_to(carriers)
+    links = links_of(geometry, joints, jet)
+    still = [DualVector()] * (len(jet) - 1)
+    if len(frames) == 1:
+        tip = Body(geometry.frame(frames[0]), still)
+        for link in reversed(links):
+            tip = _toward_base(tip, link)
+        return [tip]
+    bodies = {WORLD: Body(DualTensor(), still)}
+    for joint, link in zip(joints, links, strict=True):
+        bodies[joint] = _toward_tip(bodies[topology.joints[joint].parent], link)
+    return [
+        Body(compose_poses(bodies[joint].pose, geometry.frame(frame)), bodies[joint].twist)
+        for frame, joint in zip(frames, carriers, strict=True)
+    ]

@@ -1,124 +1,136 @@
 """The step control of the continuation: from what was found at a trial point, what to try next.
 
-A step is taken again, shorter, if Newton contracts slowly or Hₚ⁺ turns round, for then it may
-have left the assembly mode. This is scalar arithmetic for `fused`, so truth is 0 or 1.
+The anchor is the last point that was accepted. A step from it is taken again, shorter, if Newton's
+method contracts slowly or Hₚ⁺ has reversed its direction, for then it may have left the assembly
+mode. Lengths are in radians and in units of the mechanism's `length_scale`.
 """
 
-from jaxkin.algebra.dual import pytree
+from typing import Any, NamedTuple
+
 from jaxkin.kinematics.status import Status, Tolerances
-from jaxkin.runtime.fusion import if_less
-from jaxkin.runtime.program import Scalar
+from jaxkin.runtime.control import repeated
+from jaxkin.runtime.recording import Scalar, Truth
+from jaxkin.runtime.scalars import choose, larger, not_, smaller
 
 WALKING = -1.0
+"""The status of a sample that has neither arrived nor failed."""
+
+# Over a longer step a sine is too far from its tangent for Newton's method to be trusted.
 _LONGEST_STEP = 0.5
+# Each correction must be at most this share of the one before.
 _CONTRACTION = 0.3
+# What is left of a step that failed. Halves could land on the same singular point again and again.
+_SHORTENING = 0.37
+# On the way, a correction this small beside the step that led there is good enough.
+_ROUGHLY = 0.02
+# A last correction of `Tolerances.step` may leave the rows this many times as far open.
+_LEVERAGE = 30
 _MOST_SETBACKS, _MOST_ITERATIONS = 100, 4000
 
 
-@pytree
-class Progress:
-    """Where a sample stands. Its anchor is the last point that was accepted."""
+class Findings(NamedTuple):
+    """A trial point.
+
+    Attributes:
+        opening, correction: the largest closure row, and the size of Newton's correction.
+        way_left: how far the tangent says that the furthest coordinate has yet to go.
+        alignment: the inner product of Hₚ⁺ with the anchor's.
+        steepness: the square of the passive rates over that of the driven ones.
+        wrapped: whether a rotation vector jumped by a turn on the way here.
+    """
+
+    opening: Scalar
+    correction: Scalar
+    way_left: Scalar
+    condition: Scalar
+    alignment: Scalar
+    steepness: Scalar
+    wrapped: Truth
+
+
+class AtAnchor(NamedTuple):
+    """What was found there, and the status should the anchor prove singular."""
+
+    correction: Scalar = 0.0
+    way_left: Scalar = 0.0
+    singularity: Scalar = 0.0
+
+
+class Progress(NamedTuple):
+    """Where a sample stands.
+
+    Attributes:
+        fraction: how much of the way left the current step covers; zero until there is an anchor.
+        stride: the most that a coordinate may move in one step.
+        move, last_change: the sizes of the current step, and of the latest step or correction.
+    """
 
     status: Scalar = WALKING
-    fraction: Scalar = 0.0  # Of the way from the anchor; zero until there is one.
-    stride: Scalar = _LONGEST_STEP  # The most that a coordinate may move in one step.
-    move: Scalar = 0.0  # How far the predictor went.
-    last: Scalar = 0.0  # The size of the latest change.
+    fraction: Scalar = 0.0
+    stride: Scalar = _LONGEST_STEP
+    move: Scalar = 0.0
+    last_change: Scalar = 0.0
     setbacks: Scalar = 0.0
     iterations: Scalar = 0.0
-    slack: Scalar = 0.0  # The size of Newton's correction at the anchor.
-    remaining: Scalar = 0.0  # The size of the tangent there.
-    underway: Scalar = 0.0  # Whether any way was left there.
-    trouble: Scalar = 0.0  # The status, should the anchor prove singular.
+    anchor: AtAnchor = AtAnchor()
 
 
-@pytree
-class Findings:
-    """A trial point, in largest magnitudes and in inner products."""
+class Action(NamedTuple):
+    """The next trial point is predicted from the anchor, or else it is this one corrected.
 
-    opening: Scalar  # The closure rows.
-    size: Scalar  # Newton's correction.
-    remaining: Scalar  # The tangent.
-    underway: Scalar
-    condition: Scalar
-    alignment: Scalar  # Of Hₚ⁺ with the anchor's.
-    steepness: Scalar  # The square of the passive rates over that of the driven ones.
-    wrapped: Scalar  # Whether a rotation vector jumped by a turn on the way here.
+    Attributes:
+        damping: the share of Newton's correction to take.
+    """
+
+    anchor_here: Truth
+    predict: Truth
+    damping: Scalar
 
 
-@pytree
-class Action:
-    """The next trial point is the prediction from the anchor, or this point corrected."""
+@repeated
+def decide(dtype: Any, now: Progress, found: Findings) -> tuple[Progress, Action]:
+    limit = Tolerances.of(dtype)
+    started, final = now.fraction > 0.0, now.fraction >= 1.0
+    regular = found.condition < limit.condition
+    closed = found.opening < limit.gap + _LEVERAGE * limit.step
+    enough = choose(started, choose(final, 0.0, _ROUGHLY * now.move), limit.near)
+    converged = found.correction < larger(enough, limit.step)
+    reversed_ = (found.alignment < 0.0) & (now.move > limit.near) & not_(found.wrapped)
+    same_mode = regular & not_(reversed_)
 
-    anchor_here: Scalar
-    predict: Scalar
-    fraction: Scalar
-    along_tangent: Scalar
-    along_correction: Scalar
-
-
-def _less(left: Scalar, right: Scalar) -> Scalar:
-    return if_less(left, right, 1.0, 0.0)
-
-
-def _when(truth: Scalar, then: Scalar, otherwise: Scalar) -> Scalar:
-    return if_less(0.5, truth, then, otherwise)
-
-
-def _least(first: Scalar, second: Scalar) -> Scalar:
-    return if_less(first, second, first, second)
-
-
-def decide(limit: Tolerances, now: Progress, found: Findings) -> tuple[Progress, Action]:
-    started, final = _less(0.0, now.fraction), 1 - _less(now.fraction, 1.0)
-    regular = _less(found.condition, limit.condition)
-    enough = _when(started, _when(final, 0.0, 0.02 * now.move), limit.near)
-    converged = _less(found.size, if_less(enough, limit.step, limit.step, enough))
-    closed = _less(found.opening, limit.gap + 30 * limit.step)
-    turned = _less(found.alignment, 0.0) * _less(limit.near, now.move) * (1 - found.wrapped)
-    sound = regular * (1 - turned)
-    accepted = converged * sound
-    contracting = sound * _less(found.size, _CONTRACTION * now.last)
-    rejected = started * (1 - accepted) * (1 - contracting)
-    done, anchor_here = accepted * final, accepted * (1 - final)
+    accepted = converged & same_mode
+    contracting = same_mode & (found.correction < _CONTRACTION * now.last_change)
+    rejected = started & not_(accepted | contracting)
+    arrived, anchor_here = accepted & final, accepted & not_(final)
+    predict = anchor_here | rejected
 
     # Where only Hₚ is singular the passive rates grow as the condition does; else they stay small.
-    here = if_less(found.condition, found.steepness, Status.SINGULAR.value, Status.RANK_LOSS.value)
-    slack = _when(anchor_here, found.size, now.slack)
-    remaining = _when(anchor_here, found.remaining * found.underway, now.remaining)
-    underway = _when(anchor_here, found.underway, now.underway)
-    trouble = _when(anchor_here, here, now.trouble)
+    singularity = choose(found.condition < found.steepness, Status.SINGULAR, Status.RANK_LOSS)
+    here = AtAnchor(found.correction, found.way_left, singularity)
+    anchor = choose(anchor_here, here, now.anchor)
+    stride = choose(accepted, smaller(2 * now.stride, _LONGEST_STEP), now.stride)
+    stride = choose(rejected, _SHORTENING * smaller(stride, now.move), stride)
+    fraction = choose(stride < anchor.way_left, stride / anchor.way_left, 1.0)
+    move = anchor.correction + fraction * anchor.way_left
 
-    stride = _when(accepted, _least(2 * now.stride, _LONGEST_STEP), now.stride)
-    stride = _when(rejected, 0.37 * _least(stride, now.move), stride)
-    fraction = if_less(stride, remaining, stride / remaining, 1.0)
-    move, predict = slack + fraction * remaining, anchor_here + rejected
+    setbacks = now.setbacks + choose(rejected | not_(started), 1.0, 0.0)
+    stalled = rejected & ((fraction < limit.step) | (stride < 0.1 / limit.condition))
+    exhausted = (setbacks > _MOST_SETBACKS) | (now.iterations > _MOST_ITERATIONS)
+    singular_here = not_(regular) & closed & (not_(started) | (final & converged))
+    status = choose(arrived | stalled | exhausted, Status.OUT_OF_REACH, WALKING)
+    status = choose(stalled & (anchor.way_left < limit.near), anchor.singularity, status)
+    status = choose(singular_here, singularity, status)
+    status = choose(arrived & closed, Status.OK, status)
 
-    setbacks = now.setbacks + rejected + (1 - started)
-    stalled = rejected * _less(
-        0.0, _less(fraction, limit.step) + _less(stride, 0.1 / limit.condition)
-    )
-    exhausted = _less(_MOST_SETBACKS, setbacks) + _less(_MOST_ITERATIONS, now.iterations)
-    status = _when(done + stalled + exhausted, Status.OUT_OF_REACH.value, WALKING)
-    status = _when(stalled * _less(remaining, limit.near), trouble, status)
-    status = _when((1 - regular) * closed * (1 - started + final * converged), here, status)
-    status = _when(done * closed, Status.OK.value, status)
-
-    walking = _less(now.status, 0.0)
     following = Progress(
-        status=_when(walking, status, now.status),
-        fraction=_when(predict, fraction, now.fraction),
+        status=status,
+        fraction=choose(predict, fraction, now.fraction),
         stride=stride,
-        move=_when(predict, move, now.move),
-        last=_when(predict, move, found.size),
+        move=choose(predict, move, now.move),
+        last_change=choose(predict, move, found.correction),
         setbacks=setbacks,
         iterations=now.iterations + 1,
-        slack=slack,
-        remaining=remaining,
-        underway=underway,
-        trouble=trouble,
+        anchor=anchor,
     )
-    damped = if_less(_LONGEST_STEP, found.size, _LONGEST_STEP / found.size, 1.0)
-    return following, Action(
-        anchor_here, predict * walking, fraction, fraction * underway, _when(walking, damped, 0.0)
-    )
+    damping = choose(found.correction > _LONGEST_STEP, _LONGEST_STEP / found.correction, 1.0)
+    return following, Action(anchor_here, predict, damping)

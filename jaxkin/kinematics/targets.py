@@ -15,11 +15,9 @@ from jaxkin.algebra.jets import compose, product_jet
 from jaxkin.algebra.rotations import Quaternion, angular_velocity_jet, quaternion_jet
 from jaxkin.errors import JaxkinError
 from jaxkin.kinematics import inputs
-from jaxkin.kinematics.frames import matrix_rows
-from jaxkin.runtime.arrays import stack
-from jaxkin.runtime.blocks import over_samples
-from jaxkin.runtime.fusion import components, cos, fused, sin, sqrt
-from jaxkin.runtime.reductions import tame
+from jaxkin.runtime.control import repeated
+from jaxkin.runtime.samples import Output, over_samples
+from jaxkin.runtime.scalars import cos, sin, sqrt
 
 
 def time_jet(function: Callable[[Array], Any], t: ArrayLike, order: int) -> Array:
@@ -74,28 +72,19 @@ def _from_euler(rows: list[list[Any]], sequence: str) -> list[Quaternion]:
     return jet
 
 
+@repeated
 def _pose_and_twist(form: str, position: list[list[Any]], orientation: list[list[Any]]) -> Any:
     readers = {"rotation_vector": _from_rotation_vector, "quaternion": _from_quaternion}
     jet = readers.get(form, partial(_from_euler, sequence=form))(orientation)
     points = [Vector(*row) for row in position]
     angular = angular_velocity_jet([row.w for row in jet], [row.v for row in jet])
     linear = map(operator.sub, points[1:], product_jet(Vector.cross, angular, points))
-    return matrix_rows(DualTensor(jet[0].tensor(), points[0])), list(
-        map(DualVector, angular, linear)
-    )
+    return DualTensor(jet[0].tensor(), points[0]), list(map(DualVector, angular, linear))
 
 
-def _on_block(form: str, position: Array, orientation: Array) -> tuple[Array, Array]:
-    if len(form) == 3:
-        orientation = orientation.at[0].set(tame(orientation[0]))
-    pose, twist = fused(
-        partial(_pose_and_twist, form), components(position, 2), components(orientation, 2)
-    )
-    samples, dtype = position.shape[-1], position.dtype
-    return (
-        stack(pose, (samples,), dtype).reshape(4, 4, samples),
-        stack(twist, (samples,), dtype).reshape(len(twist), 6, samples),
-    )
+def _of_one(form: str, position: Any, orientation: Any) -> tuple[Output, Output]:
+    pose, twist = _pose_and_twist(form, position, orientation)
+    return Output(pose.rows(), (4, 4)), Output(twist, (len(twist), 6))
 
 
 def twist_jet(
@@ -133,4 +122,4 @@ def twist_jet(
     orientation = inputs.real_array(jet, form, layout, (rows, width), points.dtype)
     batch = inputs.check_batches({"position": points.shape[:-2], form: orientation.shape[:-2]})
     jets = (jnp.broadcast_to(jet, batch + jet.shape[-2:]) for jet in (points, orientation))
-    return over_samples(_on_block, sequence if form == "euler" else form, batch, *jets)
+    return over_samples(_of_one, sequence if form == "euler" else form, batch, *jets)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 WORLD = -1
@@ -103,6 +104,15 @@ class Topology:
             joints.append(joint)
             joint = self.joints[joint].parent
         return tuple(reversed(joints))
+
+    def leading_to(self, tips: Iterable[int]) -> list[int]:
+        """The joints on the paths from the base to all `tips`, parents first."""
+        found = {WORLD}
+        for joint in tips:
+            while joint not in found:
+                found.add(joint)
+                joint = self.joints[joint].parent
+        return sorted(found - {WORLD})
 
     def branches(self, closure: Closure) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The joints from the last common body to each attachment of a closure."""

@@ -10,13 +10,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from jaxkin.errors import JaxkinError
-
-_wide = Primitive("in_float64")
-_wide.multiple_results = True
+from jaxkin.runtime import extension
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +47,7 @@ def call_in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
     arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
     call = _Call(function, structure, tuple(None if eqx.is_array(x) else x for x in leaves))
     results = jax.tree.structure(_results(call, arrays))
-    return jax.tree.unflatten(results, _wide.bind(*arrays, call=call))
+    return jax.tree.unflatten(results, _wide(*arrays, call=call))
 
 
 def _results(call: _Call, arrays: Sequence[Any]) -> Any:
@@ -65,19 +61,13 @@ def _evaluate(*arrays: Any, call: _Call) -> list[Any]:
 
 
 def _types(*arrays: Any, call: _Call) -> list[Any]:
-    return [jax.core.ShapedArray(x.shape, x.dtype) for x in jax.tree.leaves(_results(call, arrays))]
+    return [(x.shape, x.dtype) for x in jax.tree.leaves(_results(call, arrays))]
 
 
-def _lower(context: Any, *arrays: Any, call: _Call) -> Any:
-    with jax.enable_x64(True):
-        return mlir.lower_fun(_evaluate, multiple_results=True)(context, *arrays, call=call)
-
-
-def _batch(arrays: Sequence[Any], axes: Sequence[int | None], *, call: _Call) -> Any:
+def _batch(arrays: Sequence[Any], axes: Sequence[int | None], _: int, *, call: _Call) -> Any:
     call = dataclasses.replace(call, batchings=(*call.batchings, tuple(axes)))
     with jax.enable_x64(True):
-        results = _wide.bind(*arrays, call=call)
-    return results, [0] * len(results)
+        return _wide(*arrays, call=call)
 
 
 def _refuse_derivative(*_: Any, call: _Call) -> Any:
@@ -87,8 +77,11 @@ def _refuse_derivative(*_: Any, call: _Call) -> Any:
     )
 
 
-_wide.def_impl(_evaluate)
-_wide.def_abstract_eval(_types)
-mlir.register_lowering(_wide, _lower)
-batching.primitive_batchers[_wide] = _batch
-ad.primitive_jvps[_wide] = _refuse_derivative
+_wide = extension.define(
+    "in_float64",
+    types=_types,
+    compute=_evaluate,
+    jvp=_refuse_derivative,
+    batch=_batch,
+    context=lambda: jax.enable_x64(True),
+)

@@ -1,1 +1,1 @@
-"""Everything that knows about XLA: fusion, blocks of samples and sharding. No kinematics."""
+"""Record a function of one sample as a program, differentiate it, and run it. No kinematics."""

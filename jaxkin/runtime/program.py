@@ -1,202 +1,132 @@
-"""Straight-line arithmetic on scalars: recording it, differentiating it and cutting it up.
+"""A program: the arithmetic of one sample, as a list of steps on numbered scalars.
 
-A jaxpr could hold the same, but a joint at order 12 has thousands of operations, which JAX traces
-fifty times slower, and without folding the zeros and ones that make a joint's frame sparse.
+A jaxpr could hold the same. But JAX traces scalars fifty times slower, and does not fold the zeros
+and ones that make a joint's frame sparse.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar, cast
 
-Scalar = Any
-"""A Python number, an array that stands for one number a sample, or a `Symbol`."""
+Step = tuple[Any, ...]
+"""An operation, then the numbers of the values that it reads.
 
-Node = tuple[Any, ...]
-"""("input", key), ("constant", value), or an operation followed by the nodes that it reads."""
+The operation is the name of a scalar function, a float for that constant, a `Program` to call,
+a `Loop` or a `Root`. A program that is called holds named functions and constants alone.
+"""
 
-Inputs = dict[Any, Scalar]
-
-
-def operands(node: Node) -> Node:
-    return () if node[0] in ("input", "constant") else node[1:]
-
-
-class Recorder:
-    """The nodes recorded so far. An operation that is asked for twice is kept once."""
-
-    def __init__(self) -> None:
-        self.places: dict[Node, int] = {}
-
-    def node(self, *node: Any) -> "Symbol":
-        return Symbol(self, self.places.setdefault(node, len(self.places)))
-
-    def place(self, value: Scalar) -> int:
-        if isinstance(value, Symbol):
-            return value.place
-        return self.node("constant", float(value)).place
-
-    def apply(self, operation: str, *values: Scalar) -> "Symbol":
-        places = [self.place(value) for value in values]
-        return self.node(operation, *(sorted(places) if operation in ("add", "mul") else places))
+Mask = tuple[bool, ...]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Symbol:
-    """A number that is not known yet."""
-
-    __slots__ = ("place", "recorder")
-    __array_ufunc__ = None
-
-    def __init__(self, recorder: Recorder, place: int) -> None:
-        self.recorder, self.place = recorder, place
-
-    def __add__(self, other: Scalar) -> Scalar:
-        return self if is_zero(other) else self.recorder.apply("add", self, other)
-
-    def __sub__(self, other: Scalar) -> Scalar:
-        return self if is_zero(other) else self.recorder.apply("sub", self, other)
-
-    def __rsub__(self, other: Scalar) -> Scalar:
-        return -self if is_zero(other) else self.recorder.apply("sub", other, self)
-
-    def __mul__(self, other: Scalar) -> Scalar:
-        if not isinstance(other, Symbol) and other in (0, 1, -1):
-            return 0.0 if other == 0 else self if other == 1 else -self
-        return self.recorder.apply("mul", self, other)
-
-    def __truediv__(self, other: Scalar) -> Scalar:
-        return self.recorder.apply("div", self, other)
-
-    def __rtruediv__(self, other: Scalar) -> Scalar:
-        return 0.0 if is_zero(other) else self.recorder.apply("div", other, self)
-
-    def __neg__(self) -> Scalar:
-        return self.recorder.apply("neg", self)
-
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-
-def is_zero(value: Scalar) -> bool:
-    """Whether `value` is known to be zero before any number is seen."""
-    return isinstance(value, int | float) and value == 0
-
-
-def record(operation: str, *values: Scalar) -> Scalar:
-    """Apply a named operation to values of which at least one is a `Symbol`."""
-    recorder = next(value.recorder for value in values if isinstance(value, Symbol))
-    return recorder.apply(operation, *values)
-
-
-_ARITHMETIC: dict[str, Callable[..., Scalar]] = {
-    "add": lambda a, b: a + b,
-    "sub": lambda a, b: a - b,
-    "mul": lambda a, b: a * b,
-    "div": lambda a, b: a / b,
-    "neg": lambda a: -a,
-}
-
-
-def _chain(operation: str, values: Sequence[Scalar], result: Scalar, which: int, d: Scalar) -> Any:
-    """`d` times the partial derivative of an operation by its operand `which`."""
-    match operation:
-        case "add":
-            return d
-        case "sub":
-            return -d if which else d
-        case "neg":
-            return -d
-        case "mul":
-            return d * values[1 - which]
-        case "div":
-            return d * (-result / values[1]) if which else d / values[1]
-        case "sqrt":
-            return d * (0.5 / result)
-        case "sin":
-            return d * record("cos", *values)
-        case "cos":
-            return d * -record("sin", *values)
-        case "if_less" if which >= 2:
-            return record(operation, *values[:2], *((d, 0.0) if which == 2 else (0.0, d)))
-        case "if_less" | "round":
-            return 0.0
-    raise NotImplementedError(operation)
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
 class Program:
-    """Nodes in the order of evaluation, and those among them that are results."""
+    """Values are numbered as they arise: the inputs, then the results of each step.
 
-    nodes: tuple[Node, ...]
+    Equal programs are one object, so comparing two costs nothing.
+    """
+
+    inputs: int
+    steps: tuple[Step, ...]
     results: tuple[int, ...]
+    width: int
+    derived: dict[Hashable, Any]
 
-    def __hash__(self) -> int:
-        return self._hash
+    _existing: "weakref.WeakValueDictionary[Any, Program]" = weakref.WeakValueDictionary()
+    _lock = threading.RLock()
+
+    def __new__(cls, inputs: int, steps: Iterable[Step], results: Iterable[int]) -> "Program":
+        new = super().__new__(cls)
+        new.inputs, new.steps, new.results = inputs, tuple(steps), tuple(results)
+        new.width, new.derived = len(new.results), {}
+        with cls._lock:
+            return cls._existing.setdefault((new.inputs, new.steps, new.results), new)
 
     def __repr__(self) -> str:
-        return f"Program({len(self.nodes)} nodes, {len(self.results)} results)"
+        return f"Program({self.inputs} inputs, {len(self.steps)} steps, {self.width} results)"
 
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash((self.nodes, self.results))
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """Replace a state by `body(*state, *fixed)` for as long as its first value is true.
+
+    The operands are the first state and the fixed values. A back end may go on for longer, for
+    the sake of other samples, so the body itself keeps what must not change any more.
+    """
+
+    body: Program
 
     @property
-    def inputs(self) -> list[Any]:
-        return [node[1] for node in self.nodes if node[0] == "input"]
-
-    def replay(self, inputs: Inputs, apply: Callable[..., Scalar] = record) -> list[Scalar]:
-        """The value of every node, for symbols as inputs."""
-        values: list[Scalar] = []
-        for operation, *rest in self.nodes:
-            if operation == "input":
-                values.append(inputs[rest[0]])
-            elif operation == "constant":
-                values.append(rest[0])
-            else:
-                function = _ARITHMETIC.get(operation) or functools.partial(apply, operation)
-                values.append(function(*(values[place] for place in rest)))
-        return values
-
-    def push_forward(self, inputs: Inputs, tangents: Inputs) -> list[Scalar]:
-        """The tangents of the results."""
-        values = self.replay(inputs)
-        rates: list[Scalar] = []
-        for node, value in zip(self.nodes, values, strict=True):
-            rate = tangents.get(node[1], 0.0) if node[0] == "input" else 0.0
-            read = [values[place] for place in operands(node)]
-            for which, place in enumerate(operands(node)):
-                if not is_zero(rates[place]):
-                    rate = rate + _chain(node[0], read, value, which, rates[place])
-            rates.append(rate)
-        return [rates[place] for place in self.results]
-
-    def pull_back(self, inputs: Inputs, cotangents: Sequence[Scalar]) -> Inputs:
-        """The cotangents of the inputs."""
-        values = self.replay(inputs)
-        weights: list[Scalar] = [0.0] * len(values)
-        for place, cotangent in zip(self.results, cotangents, strict=True):
-            weights[place] = weights[place] + cotangent
-        pulled = {}
-        for here, node in reversed(list(enumerate(self.nodes))):
-            if node[0] == "input":
-                pulled[node[1]] = weights[here]
-            elif not is_zero(weights[here]):
-                read = [values[place] for place in operands(node)]
-                for which, place in enumerate(operands(node)):
-                    if isinstance(read[which], Symbol):
-                        weights[place] += _chain(node[0], read, values[here], which, weights[here])
-        return pulled
+    def width(self) -> int:
+        return self.body.width
 
 
-def extract(nodes: Sequence[Node], results: Sequence[int]) -> Program:
-    """The program that `results` need."""
-    needed = set(results)
-    for place in range(max(results, default=-1), -1, -1):
-        if place in needed:
-            needed.update(operands(nodes[place]))
-    moved = {old: new for new, old in enumerate(sorted(needed))}
-    kept = (nodes[place] for place in moved)
-    return Program(
-        tuple((node[0], *map(moved.get, node[1:])) if operands(node) else node for node in kept),
-        tuple(moved[place] for place in results),
-    )
+@dataclasses.dataclass(frozen=True)
+class Root:
+    """A known solution x of `rows(*x, *fixed) = 0`, as a function of the fixed values.
+
+    The operands are x and the fixed values, and the results are x again. `cancel(*x, *changes,
+    *fixed)` is the change of x that cancels small changes of the rows.
+    """
+
+    rows: Program
+    cancel: Program
+
+    @property
+    def width(self) -> int:
+        return self.cancel.width
+
+
+def is_scalar(operation: Any) -> bool:
+    """Whether an operation is a named function or a constant, which have one result."""
+    return type(operation) is str or type(operation) is float
+
+
+def numbered(inputs: int, steps: Iterable[Step]) -> Iterator[tuple[Step, int, int]]:
+    """Each step, with the start and the stop of its results' numbers."""
+    stop = inputs
+    for step in steps:
+        kind, start = type(step[0]), stop
+        stop += 1 if kind is str or kind is float else step[0].width
+        yield step, start, stop
+
+
+def extract(
+    steps: Sequence[tuple[Step, int, int]], inputs: Sequence[int], results: Sequence[int]
+) -> tuple[Program, list[int]]:
+    """The part of some numbered steps that `results` need, as a program.
+
+    It takes `inputs`, and then the other values that it reads from outside, which are returned.
+    """
+    needed, kept = set(results), []
+    for entry in reversed(steps):
+        step, start, stop = entry
+        own = range(start, stop)
+        if not needed.isdisjoint(own):
+            needed.difference_update(own)
+            needed.update(step[1:])
+            kept.append(entry)
+    kept.reverse()
+    outside = sorted(needed.difference(inputs))
+    values = [*inputs, *outside]
+    count = len(values)
+    for _, start, stop in kept:
+        values += range(start, stop)
+    moved = dict(zip(values, range(len(values)), strict=True)).__getitem__
+    renumbered = [(step[0], *map(moved, step[1:])) for step, _, _ in kept]
+    return Program(count, renumbered, map(moved, results)), outside
+
+
+def remembered(function: Function) -> Function:
+    """Cache a function of a program for as long as that program lives."""
+
+    @functools.wraps(function)
+    def cached(program: Program, *arguments: Hashable) -> Any:
+        key = function, arguments
+        if key not in program.derived:
+            program.derived[key] = function(program, *arguments)
+        return program.derived[key]
+
+    return cast(Function, cached)

@@ -1,4 +1,4 @@
-"""Samples that are sharded over a mesh stay where they are: each device runs its own blocks."""
+"""Samples that are sharded over a mesh stay where they are: each device runs its own."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,15 +1,17 @@
-"""Sine and cosine as polynomials, because XLA's CPU back end calls a scalar library for them."""
+"""Sine and cosine as polynomials, because the C library has them for one number at a time."""
 
 import math
 from fractions import Fraction
 
 import numpy as np
 
-from jaxkin.runtime.program import Program, Recorder, Scalar, extract, record
+from jaxkin.runtime.program import Program
+from jaxkin.runtime.recording import Recorder, Scalar
+from jaxkin.runtime.scalars import select
 
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291048747")
-# Quarter turns, in bits, for which every product with a part of π/2 is exact.
 TURN_BITS = {4: 10, 8: 20}
+"""By a float's bytes: the quarter turns, in bits, for which products with parts of π/2 are exact."""
 
 
 def _half_pi_parts(dtype: np.dtype) -> list[float]:
@@ -31,31 +33,24 @@ def _tail(square: Scalar, first: int, terms: int) -> Scalar:
     return total
 
 
-def _polynomial(operation: str, angle: Scalar, dtype: np.dtype) -> Scalar:
-    quarters = record("round", angle * (2 / math.pi))
+def _nearest_whole(value: Scalar, dtype: np.dtype) -> Scalar:
+    """A sum this large has no digits left for a fraction. Older processors cannot round otherwise."""
+    large = 1.5 * 2.0 ** np.finfo(dtype).nmant
+    return (value + large) - large
+
+
+def sine_and_cosine(dtype: np.dtype) -> Program:
+    """Both of one angle, good to about one ulp up to 2 ** `TURN_BITS` radians."""
+    recorder = Recorder(1)
+    angle = recorder.inputs[0]
+    quarters = _nearest_whole(angle * (2 / math.pi), dtype)
     for part in _half_pi_parts(dtype):
         angle = angle - quarters * part
     square, terms = angle * angle, 8 if dtype.itemsize == 8 else 4
     sine = angle - angle * square * _tail(square, 3, terms)
     cosine = 1 - (0.5 * square - square * square * _tail(square, 4, terms - 1))
     # With the quadrant k in -2..2, cos(kπ/2) = 1 - |k| and sin(kπ/2) = k (2 - |k|).
-    quadrant = quarters - 4 * record("round", quarters * 0.25)
-    size = record("if_less", quadrant, 0.0, -quadrant, quadrant)
+    quadrant = quarters - 4 * _nearest_whole(quarters * 0.25, dtype)
+    size = select(quadrant < 0.0, -quadrant, quadrant)
     even, odd = 1 - size, quadrant * (2 - size)
-    return even * sine + odd * cosine if operation == "sin" else even * cosine - odd * sine
-
-
-def with_polynomials(program: Program, dtype: np.dtype) -> Program:
-    """The program with polynomials in place of `sin` and `cos`, good to about one ulp."""
-    if not any(node[0] in ("sin", "cos") for node in program.nodes):
-        return program
-
-    def apply(operation: str, *values: Scalar) -> Scalar:
-        if operation in ("sin", "cos"):
-            return _polynomial(operation, values[0], dtype)
-        return record(operation, *values)
-
-    recorder = Recorder()
-    values = program.replay({key: recorder.node("input", key) for key in program.inputs}, apply)
-    results = [recorder.place(values[place]) for place in program.results]
-    return extract(list(recorder.places), results)
+    return recorder.program([even * sine + odd * cosine, even * cosine - odd * sine])[0]

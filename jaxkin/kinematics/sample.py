@@ -1,0 +1,170 @@
+"""One sample, from what is given to its `Motion`: the three stages of the paper's Eq. (8.22).
+
+The functions here get nested lists of scalars where their callers pass arrays.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxkin.algebra.dual import DualTensor, DualVector, Vector
+from jaxkin.algebra.norms import all_finite
+from jaxkin.kinematics import relations
+from jaxkin.kinematics.closure import End, Equations
+from jaxkin.kinematics.geometry import Geometry
+from jaxkin.kinematics.inputs import Frames
+from jaxkin.kinematics.links import Values
+from jaxkin.kinematics.locating import Located, Starts, from_start, locate
+from jaxkin.kinematics.motion import Motion
+from jaxkin.kinematics.recurrence import Solution, compatible, solve_jets
+from jaxkin.kinematics.serial import Body, frame_motions
+from jaxkin.kinematics.status import Status
+from jaxkin.kinematics.structure import Structure
+from jaxkin.runtime.control import repeated
+from jaxkin.runtime.recording import Scalar, Truth
+from jaxkin.runtime.samples import Output
+from jaxkin.runtime.scalars import choose, equal, frozen, harmless, not_, select
+
+
+class Question(NamedTuple):
+    """What is static about a call."""
+
+    structure: Structure
+    frames: Frames
+    dtype: np.dtype
+
+
+class Given(NamedTuple):
+    """The jets of the active coordinates, a point's jet, or a twist jet with its pose."""
+
+    jet: Any
+    pose: Any = None
+
+
+_end_of = repeated(End.of)
+
+
+def equations_of(question: Question, mechanism: Any, point: Any) -> Equations:
+    offset = Vector() if point is None else Vector(*point)
+    return Equations.of(question.structure, Geometry(mechanism), question.dtype, offset)
+
+
+def _with_target(equations: Equations, given: Given) -> Equations:
+    if not equations.structure.goal:
+        return equations
+    if given.pose is None:
+        return equations._replace(target=End([Vector(*row) for row in given.jet], None, []))
+    body = Body(DualTensor.from_matrix(given.pose), list(map(DualVector.from_row, given.jet)))
+    return equations._replace(target=_end_of(body))
+
+
+def _given_jet(equations: Equations, given: Given) -> list[Values]:
+    """The jet of all coordinates, with zeros where it is not known yet."""
+    topology = equations.structure.topology
+    rows = len(given.jet) + (given.pose is not None)
+    jet: list[Values] = [[0.0] * len(topology.coordinates) for _ in range(rows)]
+    if not equations.structure.goal:
+        for row, active in zip(jet, given.jet, strict=True):
+            for coordinate, value in zip(topology.active, active, strict=True):
+                row[coordinate] = value
+    return jet
+
+
+def _locate(
+    equations: Equations, starts: Starts, point: Any, given: Given, last: Located | None = None
+) -> Located:
+    usable = all_finite(jax.tree.leaves(given)) & all_finite(jax.tree.leaves((starts.values, point)))
+    values = _given_jet(equations, given)[0]
+    return locate(_with_target(equations, given), starts, values, usable, last)
+
+
+def track_one(
+    question: Question, last: Located, given: Given, mechanism: Any, starts: Starts, point: Any
+) -> tuple[Located, Located]:
+    """The position of a trajectory's next sample, after the last one that succeeded."""
+    found = _locate(equations_of(question, mechanism, point), starts, point, given, last)
+    kept = choose(equal(found.status, Status.OK), found, last)
+    return _as_outputs(kept), _as_outputs(found)
+
+
+def _as_outputs(located: Located) -> Located:
+    values, status, start = located
+    return Located(Output(values, (len(values),)), Output(status), Output(start))
+
+
+def _closed_jets(
+    equations: Equations, starts: Starts, given: Given, located: Located
+) -> tuple[Solution, Scalar]:
+    """A failed sample is computed at rest in the reference, so that its derivatives stay finite."""
+    structure, status = equations.structure, located.status
+    ok = equal(status, Status.OK)
+    given = harmless(ok, given)
+    equations, jet = _with_target(equations, given), _given_jet(equations, given)
+    if structure.goal:
+        equations = from_start(equations, starts, located.start)
+        jet[0] = list(equations.start)
+    for coordinate, value in zip(structure.unknown, located.values, strict=False):
+        jet[0][coordinate] = value
+    jet[0] = choose(ok, jet[0], frozen(equations.geometry.mechanism.reference))
+    solution = solve_jets(equations, jet)
+    if structure.has_spare_rows:
+        closed, *derivatives = compatible(equations, solution)
+        for holds in derivatives:
+            status = choose(ok & not_(holds), Status.INCOMPATIBLE, status)
+        status = choose(ok & not_(closed), Status.OUT_OF_REACH, status)
+    return solution._replace(residual=_unless_failed(ok, solution.residual)), status
+
+
+def _unless_failed(ok: Truth, tree: Any) -> Any:
+    return jax.tree.map(lambda value: select(ok, value, np.nan), tree)
+
+
+@repeated
+def _beyond(ok: Truth, value: Scalar, lower: Scalar, upper: Scalar) -> Truth:
+    return ok & ((value < lower) | (value > upper))
+
+
+def _finite_or_zero(tree: Any) -> Any:
+    return harmless(all_finite(jax.tree.leaves(tree)), tree)
+
+
+def motion_of_one(
+    question: Question,
+    given: Given,
+    mechanism: Any,
+    starts: Starts,
+    point: Any,
+    located: Located | None,
+) -> Motion:
+    """Assemble, unless that was done; raise the order; and go on to the frames."""
+    structure, frames = question.structure, question.frames
+    equations = equations_of(question, mechanism, _finite_or_zero(point))
+    if structure.unknown:
+        located = located or _locate(equations, starts, point, given)
+        solution, status = _closed_jets(equations, _finite_or_zero(starts), given, located)
+    else:
+        finite = all_finite(jax.tree.leaves(given))
+        status = choose(finite, Status.OK, Status.NOT_FINITE)
+        jet = _given_jet(equations, harmless(finite, given))
+        solution = Solution(jet, _unless_failed(finite, [0.0] * len(jet)), 1.0)
+    jet, geometry, ok = solution.jet, equations.geometry, equal(status, Status.OK)
+    coefficients = relations.coefficients_of(geometry)
+    for terms in structure.followers:
+        relations.follow(relations.relation_of(terms, coefficients), jet)
+    bodies = frame_motions(geometry, jet, [frames] if isinstance(frames, int) else frames)
+
+    lead = () if isinstance(frames, int) else (len(frames),)
+    rows, count = len(jet), len(jet[0])
+    singular = equal(status, Status.SINGULAR) | equal(status, Status.RANK_LOSS)
+    limits = zip(jet[0], mechanism.position_limits, strict=True)
+    fields: dict[str, Any] = {
+        "coordinates": Output(_unless_failed(ok, jet), (rows, count)),
+        "pose": Output(_unless_failed(ok, [body.pose.rows() for body in bodies]), (*lead, 4, 4)),
+        "twist": Output(_unless_failed(ok, [body.twist for body in bodies]), (*lead, rows - 1, 6)),
+        "status": Output(status, (), np.int32),
+        "residual": Output(solution.residual, (rows,)),
+        "condition": Output(choose(ok, solution.condition, choose(singular, np.inf, np.nan))),
+        "beyond_limits": Output([_beyond(ok, value, *own) for value, own in limits], (count,), bool),
+    }
+    return Motion(**fields, _active=structure.topology.active)

@@ -1,0 +1,188 @@
+"""The portable back end: a schedule as plain JAX operations, for any device and for export.
+
+The work array has a row for each slot and a column for each sample. A routine is traced once. It
+gathers the rows of several calls, computes on them side by side, and scatters the results. What
+follows itself, as the joints of a chain do, is a loop over a table of slots.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxkin.runtime.kernel import Kernel, grouped
+from jaxkin.runtime.program import Program
+from jaxkin.runtime.schedule import Calls, Repeat, schedule_of, side_by_side
+
+Work = Float[Array, "slots samples"]
+Step = Callable[[Work, Int[Array, "values calls"]], Work]
+
+# XLA compiles a routine again for each place that calls it. With more places than this for each
+# routine, one loop that switches between the routines is far quicker to compile.
+_MOST_PLACES = 3
+# What starting a routine costs, in scalar operations on all samples.
+_START_COST = 50
+
+_NUMBERS: dict[str, Callable[..., Any]] = {
+    "add": lax.add,
+    "sub": lax.sub,
+    "mul": lax.mul,
+    "div": lax.div,
+    "neg": lax.neg,
+    "sqrt": lax.sqrt,
+    "sin": lax.sin,
+    "cos": lax.cos,
+    "round": functools.partial(lax.round, rounding_method=lax.RoundingMethod.TO_NEAREST_EVEN),
+    "truncate": lambda x: lax.mul(lax.sign(x), lax.floor(lax.abs(x))),
+    "peak": lambda x, y: lax.max(lax.abs(x), lax.abs(y)),
+    "less": lax.lt,
+    "at_most": lax.le,
+    "equal": lax.eq,
+}
+_LOGIC: dict[str, Callable[..., Any]] = {
+    "and": lax.bitwise_and,
+    "or": lax.bitwise_or,
+    "not": lax.bitwise_not,
+}
+
+
+def _evaluate(routine: Program, operands: Array, calls: int) -> Array:
+    """From the rows of the operands to those of the results, with `calls` rows for each value."""
+    dtype, shape = operands.dtype, (calls, operands.shape[1])
+    values = [lax.slice_in_dim(operands, k * calls, (k + 1) * calls) for k in range(routine.inputs)]
+
+    def number(place: int) -> Array:
+        return lax.convert_element_type(values[place], dtype)
+
+    def truth(place: int) -> Array:
+        return lax.convert_element_type(values[place], bool)
+
+    for operation, *places in routine.steps:
+        if type(operation) is float:
+            values.append(lax.full(shape, operation, dtype))
+        elif operation == "choose":
+            values.append(lax.select(truth(places[0]), *map(number, places[1:])))
+        elif operation in _LOGIC:
+            values.append(_LOGIC[operation](*map(truth, places)))
+        else:
+            values.append(_NUMBERS[operation](*map(number, places)))
+    return lax.concatenate(list(map(number, routine.results)), 0)
+
+
+def _rows(work: Work, slots: Any) -> Array:
+    numbers = lax.GatherDimensionNumbers((1,), (0,), (0,))
+    sizes = 1, work.shape[1]
+    return lax.gather(work, slots.reshape(-1, 1), numbers, sizes, mode="promise_in_bounds")
+
+
+def _with_rows(work: Work, slots: Any, rows: Array) -> Work:
+    numbers = lax.ScatterDimensionNumbers((1,), (0,), (0,))
+    return lax.scatter(work, slots.reshape(-1, 1), rows, numbers, mode="promise_in_bounds")
+
+
+def _step(routine: Program) -> Step:
+    @jax.jit
+    def call(work: Work, slots: Int[Array, "values calls"]) -> Work:
+        results = _evaluate(routine, _rows(work, slots[: routine.inputs]), slots.shape[1])
+        return _with_rows(work, slots[routine.inputs :], results)
+
+    return call
+
+
+def _all_calls(body: Sequence[Calls | Repeat]) -> Iterator[Calls]:
+    for part in body:
+        yield from _all_calls(part.body) if isinstance(part, Repeat) else [part]
+
+
+def _widths(body: Sequence[Calls | Repeat]) -> dict[Program, int]:
+    """For each routine, how many calls it takes at a time: the number that wastes least."""
+    counts: dict[Program, list[int]] = {}
+    for routine, slots in _all_calls(body):
+        counts.setdefault(routine, []).append(len(slots))
+
+    def cost(routine: Program, width: int) -> int:
+        size = routine.inputs + len(routine.steps) + routine.width
+        return sum(-(-count // width) for count in counts[routine]) * (_START_COST + width * size)
+
+    return {
+        routine: min(sorted(set(own)), key=functools.partial(cost, routine))
+        for routine, own in counts.items()
+    }
+
+
+class _Runner:
+    def __init__(self, body: Sequence[Calls | Repeat]) -> None:
+        self.widths = _widths(body)
+        self.steps = {routine: _step(routine) for routine in self.widths}
+
+    def run(self, body: Sequence[Calls | Repeat], work: Work) -> Work:
+        for is_loop, parts in itertools.groupby(body, lambda part: isinstance(part, Repeat)):
+            for part in parts if is_loop else ():
+                work = self.repeat(part, work)  # type: ignore[arg-type]
+            if not is_loop:
+                work = self.straight(list(parts), work)  # type: ignore[arg-type]
+        return work
+
+    def repeat(self, loop: Repeat, work: Work) -> Work:
+        def going(work: Work) -> Array:
+            return (work[loop.condition] != 0).any()
+
+        return lax.while_loop(going, functools.partial(self.run, loop.body), work)
+
+    def straight(self, parts: Sequence[Calls], work: Work) -> Work:
+        calls: list[tuple[Program, np.ndarray]] = []
+        for routine, slots in parts:
+            # The last call fills up the width, and so writes the same results again.
+            width = self.widths[routine]
+            padded = np.array(slots + slots[-1:] * (-len(slots) % width), np.int32)
+            calls += [(routine, table.T) for table in padded.reshape(-1, width, padded.shape[1])]
+        runs = [list(run) for _, run in itertools.groupby(calls, lambda call: call[0])]
+        crowded = len(runs) > _MOST_PLACES * len({routine for routine, _ in calls})
+        for run in [calls] if crowded else runs:
+            work = self.in_turn(run, work)
+        return work
+
+    def in_turn(self, calls: Sequence[tuple[Program, np.ndarray]], work: Work) -> Work:
+        if len(calls) == 1:
+            return self.steps[calls[0][0]](work, calls[0][1])
+        tables: dict[Program, list[np.ndarray]] = {routine: [] for routine, _ in calls}
+        kinds, places = {routine: kind for kind, routine in enumerate(tables)}, []
+        for routine, slots in calls:
+            places.append((kinds[routine], len(tables[routine])))
+            tables[routine].append(slots)
+
+        def branch(routine: Program, row: Array, work: Work) -> Work:
+            table = np.stack(tables[routine])
+            slots = lax.dynamic_index_in_dim(table, row, 0, False, allow_negative_indices=False)
+            return self.steps[routine](work, slots)
+
+        branches = [functools.partial(branch, routine) for routine in tables]
+
+        def advance(work: Work, place: Array) -> tuple[Work, None]:
+            return lax.switch(place[0], branches, place[1], work), None
+
+        return lax.scan(advance, work, np.array(places, np.int32))[0]
+
+
+def run(kernel: Kernel, operands: Sequence[Array], groups: int, samples: int) -> list[Array]:
+    """The results of a kernel, for one group."""
+    assert groups == 1
+    schedule = schedule_of(kernel.program, side_by_side)
+    spare = schedule.slots - kernel.program.inputs
+    first = np.zeros((spare, 1), kernel.dtype)
+    for value, slot in schedule.constants.items():
+        first[slot - kernel.program.inputs] = value
+    rows = [array.reshape(-1, array.shape[-1]).T for array in operands]
+    work = jnp.concatenate([jnp.broadcast_to(part, (len(part), samples)) for part in (*rows, first)])
+    work = _Runner(schedule.body).run(schedule.body, work)
+    results = []
+    for port, slots in zip(kernel.results, grouped(schedule.results, kernel.results), strict=True):
+        found = _rows(work, np.array(slots, np.int32)).T[None].astype(port.dtype)
+        results.append(found.sum(1) if port.shared else found)
+    return results
