@@ -17,24 +17,6 @@ def pytest_configure(config):
         jax.config.update("jax_compilation_cache_dir", folder.name)
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """`sweep(name=[...])` keeps those values of a parameter, and marks the others exhaustive."""
-    for item in items:
-        if sweep := item.get_closest_marker("sweep"):
-            if any(item.callspec.params[name] not in kept for name, kept in sweep.kwargs.items()):
-                item.add_marker("exhaustive")
-
-
-@pytest.fixture
-def compiled_quickly(monkeypatch):
-    """Without LLVM's optimisations, which are a third of the time of a test with few samples."""
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-
-
 @pytest.fixture(scope="session")
 def models():
     """The folder of third-party robot files and logs."""

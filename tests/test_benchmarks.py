@@ -11,7 +11,6 @@ import pytest
 from benchmarks.measure import require_agreement
 
 
-@pytest.mark.usefixtures("compiled_quickly")
 def test_the_quick_suite_writes_its_results(tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--quick", "-o", tmp_path]
     subprocess.run(command, cwd=Path(__file__).parents[1], check=True)

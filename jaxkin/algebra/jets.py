@@ -27,7 +27,9 @@ def bell_row(table: Sequence[dict[int, Any]], rates: Sequence[Any]) -> dict[int,
     n = len(table)
     row = {1: rates[n - 1]}
     for k in range(2, n + 1):
-        row[k] = total(rates[i] * comb(n - 1, i) * table[n - 1 - i][k - 1] for i in range(n - k + 1))
+        row[k] = total(
+            rates[i] * comb(n - 1, i) * table[n - 1 - i][k - 1] for i in range(n - k + 1)
+        )
     return row
 
 

@@ -6,8 +6,9 @@ from math import factorial
 
 from jaxkin.algebra.dual import Tensor, Vector, X, Y, Z, pytree
 from jaxkin.algebra.jets import bell_row, faa_di_bruno, leibniz, product_jet
+from jaxkin.runtime.control import choose
 from jaxkin.runtime.recording import Scalar
-from jaxkin.runtime.scalars import choose, cos, sin, sqrt
+from jaxkin.runtime.scalars import cos, sin, sqrt
 
 # Below this square of the half angle the series is used. Its terms then fall under 1e-17.
 _SERIES_LIMIT, _SERIES_TERMS = 9.0, 13

@@ -18,9 +18,9 @@ from jaxkin.kinematics.relations import variables_of
 from jaxkin.kinematics.status import Status
 from jaxkin.kinematics.stepping import WALKING, Findings, Progress, decide
 from jaxkin.kinematics.structure import Structure
-from jaxkin.runtime.control import repeat_while, repeated
+from jaxkin.runtime.control import choose, repeat_while, repeated
 from jaxkin.runtime.recording import Scalar, Truth
-from jaxkin.runtime.scalars import choose, equal, frozen, larger, nearest_whole, sqrt, whole_part
+from jaxkin.runtime.scalars import equal, frozen, larger, nearest_whole, not_, sqrt, whole_part
 
 # A rotation vector is singular at a whole turn. It is brought back once it passes half a turn, and
 # a little more, so that one that lingers there does not jump to and fro.
@@ -37,7 +37,9 @@ class _Kinds(NamedTuple):
     @staticmethod
     def of(structure: Structure) -> "_Kinds":
         joints = [structure.topology.joints[joint] for joint, _ in structure.joints]
-        related = {coordinate for terms in structure.relations for coordinate in variables_of(terms)}
+        related = {
+            coordinate for terms in structure.relations for coordinate in variables_of(terms)
+        }
         curved = {coordinate for joint in joints for coordinate in joint.coordinates}
         curved |= {t.coordinate for terms in structure.relations for t in terms if t.power > 1}
         cranks = {joint.first_coordinate for joint in joints if joint.kind == "revolute"}
@@ -50,14 +52,16 @@ class _Anchor(NamedTuple):
     """A point to predict from.
 
     Attributes:
-        values: with Newton's correction.
-        tangent: how far the unknowns move, to first order, over all the way that is left.
+        values: after Newton's correction.
+        tangent: how far the unknowns move back, to first order, over all the way that is left.
+        underway: whether any way is left. If none is, the tangent is for a general direction.
         responses: Hₚ⁺ on fixed probes.
         reached, gap: where a goal's frame is, and how far that is from its target.
     """
 
     values: Row
     tangent: Row
+    underway: Truth
     responses: list[Scalar]
     reached: End | None
     gap: list[Scalar]
@@ -71,7 +75,9 @@ class _Walk(NamedTuple):
 
 
 @repeated
-def _part_way(reached: End, target: End, gap: list[Scalar], fraction: Scalar, length: Scalar) -> End:
+def _part_way(
+    reached: End, target: End, gap: list[Scalar], fraction: Scalar, length: Scalar
+) -> End:
     """The target for a step: on a straight line, and turning about a fixed axis."""
     position, rotation = reached.points[0] + Vector(*gap[:3]) * (fraction * length), None
     if reached.rotation is not None:
@@ -91,8 +97,8 @@ def _within_half_a_turn(values: Vector, zero: Vector) -> tuple[Vector, Truth]:
 
 
 @repeated
-def _moved(value: Scalar, direction: Scalar, share: Scalar, unit: Scalar) -> Scalar:
-    return value + direction * unit * share
+def _moved_back(value: Scalar, direction: Scalar, share: Scalar, unit: Scalar) -> Scalar:
+    return value - direction * unit * share
 
 
 @repeated
@@ -118,7 +124,7 @@ class _Continuation:
         return largest(x for coordinate, x in changes.items() if coordinate in self.kinds.curved)
 
     def examine(self, walk: _Walk, at: Row) -> tuple[Findings, _Anchor, Row]:
-        """A trial point, as a would-be anchor, and its correction. `at` is equivalent to it."""
+        """A trial point, as a would-be anchor, and Hₚ⁺ on its rows. `at` is equivalent to it."""
         structure, geometry, anchor = self.structure, self.geometry, walk.anchor
         fraction, aim, reached, gap = walk.progress.fraction, None, None, []
         if self.target and anchor:
@@ -134,14 +140,14 @@ class _Continuation:
         way = [(self.given[c] - walk.trial[c]) * geometry.per_unit[c] for c in structure.driven]
         underway = largest(way + gap) > 0.0
         # With no way left to go, a general direction tells the kinds of singularity apart.
-        probing = equal(fraction, 1.0) | equal(largest(way + gap), 0.0)
+        probing = equal(fraction, 1.0) | not_(underway)
         count = len(structure.topology.coordinates)
         general = probes(count + len(gap), 1)[0]
         rates = choose(probing, [general[c] for c in structure.driven] + general[count:], way + gap)
         driven = dict(zip(structure.driven, rates, strict=False))
         pushed = closure.times(driven)
         pushed[: len(gap)] = map(operator.sub, pushed, rates[len(way) :])
-        correction, tangent = block.solve([[-row for row in side] for side in (rows, pushed)])
+        correction, tangent = block.solve([rows, pushed])
 
         responses = block.responses(1)
         driving = choose(probing, sum(x * x for x in general), sum_of_squares(rates))
@@ -154,17 +160,20 @@ class _Continuation:
             steepness=sum_of_squares(tangent.values()) / driving,
             wrapped=walk.wrapped,
         )
-        tangent = choose(underway, tangent, dict.fromkeys(tangent, 0.0))
-        corrected = self.moved(walk.trial, correction, 1.0)
-        return frozen((found, _Anchor(corrected, tangent, responses, reached, gap), correction))
+        corrected = self.moved_back(walk.trial, correction, 1.0)
+        here = _Anchor(corrected, tangent, underway, responses, reached, gap)
+        return frozen((found, here, correction))
 
-    def moved(self, values: Row, direction: Row, share: Scalar) -> Row:
+    def moved_back(self, values: Row, direction: Row, share: Scalar) -> Row:
         units = self.geometry.units
-        return values | {c: _moved(values[c], x, share, units[c]) for c, x in direction.items()}
+        return values | {
+            c: _moved_back(values[c], x, share, units[c]) for c, x in direction.items()
+        }
 
     def predict(self, anchor: _Anchor, fraction: Scalar) -> tuple[Row, Truth]:
         """The next trial point, and whether a rotation vector was brought back by a turn."""
-        values, wrapped = self.moved(anchor.values, anchor.tangent, fraction), False
+        share = choose(anchor.underway, fraction, 0.0)
+        values, wrapped = self.moved_back(anchor.values, anchor.tangent, share), False
         for coordinate in self.structure.driven:
             values[coordinate] = _toward(values[coordinate], self.given[coordinate], fraction)
         for ball in self.kinds.balls:
@@ -179,7 +188,7 @@ class _Continuation:
         progress, action = decide(self.equations.dtype, walk.progress, found)
         anchor = choose(action.anchor_here, here, walk.anchor) if walk.anchor else here
         predicted = self.predict(anchor, progress.fraction)
-        corrected = self.moved(walk.trial, correction, action.damping), walk.wrapped
+        corrected = self.moved_back(walk.trial, correction, action.damping), walk.wrapped
         return _Walk(*choose(action.predict, predicted, corrected), anchor, progress)
 
 
@@ -190,7 +199,9 @@ def assemble(equations: Equations, start: Row, given: Row, wanted: Truth) -> tup
     """
     continuation = _Continuation(equations, given)
     cranks = continuation.kinds.cranks.intersection(equations.structure.driven)
-    turned = start | {crank: _by_whole_turns(start[crank], given[crank]) for crank in sorted(cranks)}
+    turned = start | {
+        crank: _by_whole_turns(start[crank], given[crank]) for crank in sorted(cranks)
+    }
     # The first step looks at `start` itself, which is done once for all samples that share it.
     walk = continuation.step(_Walk(turned, False, None, Progress()), at=start)
     status = choose(wanted, walk.progress.status, Status.NOT_FINITE)

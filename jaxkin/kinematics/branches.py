@@ -26,7 +26,10 @@ _turning_at = repeated(Turning.at)
 
 @repeated
 def _add_remainder(
-    earlier: DualVector, carrier: Sequence[DualVector], line: list[DualVector], rates: Sequence[Dual]
+    earlier: DualVector,
+    carrier: Sequence[DualVector],
+    line: list[DualVector],
+    rates: Sequence[Dual],
 ) -> tuple[DualVector, DualVector]:
     """Add one axis's terms of Eq. (7.3), Σₛ C(n, s) V⁽ˢ⁾ θ̂⁽ⁿ⁻ˢ⁺¹⁾ for s = 1 ... n. Also gives V⁽ⁿ⁾.
 
@@ -112,7 +115,9 @@ class _Joint:
 class Branches:
     """Starts at a configuration. Call `remainder` and `advance` in turn, `order` times."""
 
-    def __init__(self, equations: Equations, closure: Linearised, values: Values, order: int) -> None:
+    def __init__(
+        self, equations: Equations, closure: Linearised, values: Values, order: int
+    ) -> None:
         self.equations, self.structure, self.jet = equations, equations.structure, [values]
         pairs = zip(closure.joints, closure.links, strict=True)
         self.joints = {place: _Joint.of(*pair, order) for place, pair in enumerate(pairs)}
@@ -127,7 +132,9 @@ class Branches:
             if not joint.twist:
                 continue
             for line, rates in zip(joint.lines, joint.rates, strict=True):
-                joint.remainder, latest = _add_remainder(joint.remainder, carrier.twist, line, rates)
+                joint.remainder, latest = _add_remainder(
+                    joint.remainder, carrier.twist, line, rates
+                )
                 line.append(latest)
             if joint.ball:
                 # Beside J φ⁽ⁿ⁺¹⁾, a ball's ω⁽ⁿ⁾ has terms in the lower derivatives of φ.
@@ -147,7 +154,9 @@ class Branches:
         self.joints[WORLD].twist.append(DualVector())
         for place, (index, parent) in enumerate(self.structure.joints):
             joint = self.joints[place]
-            own = [derivative[coordinate] for coordinate in geometry.topology.joints[index].coordinates]
+            own = [
+                derivative[coordinate] for coordinate in geometry.topology.joints[index].coordinates
+            ]
             if joint.ball:
                 joint.ball, latest = _turn_further(joint.ball, Vector(*own))
                 rates = list(map(Dual, own))

@@ -160,8 +160,12 @@ def _columns(
         for place in branch.path:
             index, placed = equations.structure.joints[place].joint, joints[place]
             coordinates = geometry.topology.joints[index].coordinates
-            for own, (coordinate, screw) in enumerate(zip(coordinates, screws(geometry, index), strict=True)):
-                slide = screw.dual * (1.0 if geometry.topology.slides[coordinate] else geometry.per_length)
+            for own, (coordinate, screw) in enumerate(
+                zip(coordinates, screws(geometry, index), strict=True)
+            ):
+                slide = screw.dual * (
+                    1.0 if geometry.topology.slides[coordinate] else geometry.per_length
+                )
                 columns[coordinate] = _column(
                     placed.pose.position,
                     placed.axes[own % len(placed.axes)],

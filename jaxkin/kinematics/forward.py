@@ -11,8 +11,8 @@ from jaxtyping import Array
 from jaxkin.kinematics.batches import motion_of
 from jaxkin.kinematics.geometry import cast
 from jaxkin.kinematics.inputs import Frames, active_jet, check_batches, frame_indices, guess_array
-from jaxkin.kinematics.motion import Motion
 from jaxkin.kinematics.locating import Starts
+from jaxkin.kinematics.motion import Motion
 from jaxkin.kinematics.sample import Given, Question
 from jaxkin.kinematics.structure import structure_of
 from jaxkin.model.mechanism import Mechanism

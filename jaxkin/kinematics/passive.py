@@ -12,8 +12,9 @@ import numpy as np
 from jaxkin.algebra.least_squares import Factors, Row, factorise, solve
 from jaxkin.algebra.norms import dot, sum_of_squares
 from jaxkin.kinematics.closure import Equations, Linearised
+from jaxkin.runtime.control import choose
 from jaxkin.runtime.recording import Scalar
-from jaxkin.runtime.scalars import choose, sqrt
+from jaxkin.runtime.scalars import sqrt
 
 
 def probes(rows: int, count: int) -> list[list[float]]:
@@ -36,7 +37,9 @@ class PassiveBlock(NamedTuple):
     def of(equations: Equations, closure: Linearised) -> "PassiveBlock":
         matrix, columns = closure.matrix, equations.structure.unknown
         if equations.basis is not None:
-            products = [closure.times(dict(zip(columns, row, strict=True))) for row in equations.basis]
+            products = [
+                closure.times(dict(zip(columns, row, strict=True))) for row in equations.basis
+            ]
             matrix = [dict(enumerate(row)) for row in zip(*products, strict=True)]
             columns = list(range(len(products)))
         tiny = float(np.finfo(equations.dtype).eps)

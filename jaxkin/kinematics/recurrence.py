@@ -1,6 +1,6 @@
 """The triangular closure recurrence of Eq. (7.8), with one factorisation for every order n:
 
-    Hₚ xₚ⁽ⁿ⁺¹⁾ = -Hₐ xₐ⁽ⁿ⁺¹⁾ - gₙ
+Hₚ xₚ⁽ⁿ⁺¹⁾ = -Hₐ xₐ⁽ⁿ⁺¹⁾ - gₙ
 """
 
 import operator
@@ -63,6 +63,11 @@ def _as_function_of_the_rest(equations: Equations, values: Values) -> Values:
     return list(configuration(root(closure_at, solution)).values())
 
 
+@repeated
+def _negated_sum(first: Scalar, second: Scalar) -> Scalar:
+    return -first - second
+
+
 def solve_jets(equations: Equations, given: Sequence[Values]) -> Solution:
     """Fill in the unknowns' derivatives, at the closed `given[0]`: the steps of the paper's §7.6."""
     structure, geometry = equations.structure, equations.geometry
@@ -73,7 +78,7 @@ def solve_jets(equations: Equations, given: Sequence[Values]) -> Solution:
     residual = [largest(closure.rows)]
     for derivative in map(list, given[1:]):
         driven = closure.times({c: derivative[c] * geometry.per_unit[c] for c in structure.driven})
-        side = [-row for row in map(operator.add, driven, branches.remainder())]
+        side = list(map(_negated_sum, driven, branches.remainder()))
         for coordinate, rate in block.solve([side])[0].items():
             derivative[coordinate] = rate * geometry.units[coordinate]
         jet.append(derivative)

@@ -21,10 +21,10 @@ from jaxkin.kinematics.recurrence import Solution, compatible, solve_jets
 from jaxkin.kinematics.serial import Body, frame_motions
 from jaxkin.kinematics.status import Status
 from jaxkin.kinematics.structure import Structure
-from jaxkin.runtime.control import repeated
+from jaxkin.runtime.control import choose, repeated
 from jaxkin.runtime.recording import Scalar, Truth
 from jaxkin.runtime.samples import Output
-from jaxkin.runtime.scalars import choose, equal, frozen, harmless, not_, select
+from jaxkin.runtime.scalars import equal, frozen, harmless, not_
 
 
 class Question(NamedTuple):
@@ -74,7 +74,9 @@ def _given_jet(equations: Equations, given: Given) -> list[Values]:
 def _locate(
     equations: Equations, starts: Starts, point: Any, given: Given, last: Located | None = None
 ) -> Located:
-    usable = all_finite(jax.tree.leaves(given)) & all_finite(jax.tree.leaves((starts.values, point)))
+    usable = all_finite(jax.tree.leaves(given)) & all_finite(
+        jax.tree.leaves((starts.values, point))
+    )
     values = _given_jet(equations, given)[0]
     return locate(_with_target(equations, given), starts, values, usable, last)
 
@@ -117,7 +119,7 @@ def _closed_jets(
 
 
 def _unless_failed(ok: Truth, tree: Any) -> Any:
-    return jax.tree.map(lambda value: select(ok, value, np.nan), tree)
+    return choose(ok, tree, jax.tree.map(lambda _: np.nan, tree))
 
 
 @repeated
@@ -165,6 +167,8 @@ def motion_of_one(
         "status": Output(status, (), np.int32),
         "residual": Output(solution.residual, (rows,)),
         "condition": Output(choose(ok, solution.condition, choose(singular, np.inf, np.nan))),
-        "beyond_limits": Output([_beyond(ok, value, *own) for value, own in limits], (count,), bool),
+        "beyond_limits": Output(
+            [_beyond(ok, value, *own) for value, own in limits], (count,), bool
+        ),
     }
     return Motion(**fields, _active=structure.topology.active)

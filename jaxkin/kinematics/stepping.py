@@ -8,9 +8,9 @@ mode. Lengths are in radians and in units of the mechanism's `length_scale`.
 from typing import Any, NamedTuple
 
 from jaxkin.kinematics.status import Status, Tolerances
-from jaxkin.runtime.control import repeated
+from jaxkin.runtime.control import choose, repeated
 from jaxkin.runtime.recording import Scalar, Truth
-from jaxkin.runtime.scalars import choose, larger, not_, smaller
+from jaxkin.runtime.scalars import larger, not_, smaller
 
 WALKING = -1.0
 """The status of a sample that has neither arrived nor failed."""
@@ -132,5 +132,5 @@ def decide(dtype: Any, now: Progress, found: Findings) -> tuple[Progress, Action
         iterations=now.iterations + 1,
         anchor=anchor,
     )
-    damping = choose(found.correction > _LONGEST_STEP, _LONGEST_STEP / found.correction, 1.0)
+    damping = _LONGEST_STEP / larger(_LONGEST_STEP, found.correction)
     return following, Action(anchor_here, predict, damping)

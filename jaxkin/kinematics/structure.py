@@ -125,7 +125,9 @@ def _similar_closures(topology: Topology) -> list[tuple[Kind, list[list[_Chain]]
 def _loops(topology: Topology, goal: Goal | None) -> tuple[list[BranchJoint], list[Loop]]:
     groups = _similar_closures(topology)
     if goal:
-        groups.insert(0, (goal.kind, [[_Chain(topology.path(topology.frame_joints[goal.frame]), None)]]))
+        groups.insert(
+            0, (goal.kind, [[_Chain(topology.path(topology.frame_joints[goal.frame]), None)]])
+        )
     places: dict[BranchJoint, int] = {}
 
     def branch(chain: _Chain) -> Branch:

@@ -14,6 +14,8 @@ State = TypeVar("State")
 Cancel = Callable[[Sequence[Scalar]], Sequence[Scalar]]
 
 _FOLDING = (0.0, 1.0, -1.0)
+# Choices that share a call read their condition once.
+_CHOICES_AT_ONCE = 8
 
 
 @functools.lru_cache(maxsize=4096)
@@ -50,6 +52,23 @@ def repeated(function: Function) -> Function:
     return cast(Function, call)
 
 
+@repeated
+def _select_each(condition: Truth, pairs: Sequence[tuple[Scalar, Scalar]]) -> list[Scalar]:
+    return [select(condition, *pair) for pair in pairs]
+
+
+def choose(condition: Truth, then: State, otherwise: State) -> State:
+    """One of two scalars, or of two pytrees of them. Both are computed."""
+    leaves, structure = jax.tree.flatten(then)
+    pairs = list(zip(leaves, structure.flatten_up_to(otherwise), strict=True))
+    if type(condition) is not Symbol or len(pairs) < _CHOICES_AT_ONCE:
+        return structure.unflatten([select(condition, *pair) for pair in pairs])
+    chosen = []
+    for start in range(0, len(pairs), _CHOICES_AT_ONCE):
+        chosen += _select_each(condition, pairs[start : start + _CHOICES_AT_ONCE])
+    return structure.unflatten(chosen)
+
+
 def _depending(recorder: Recorder, first: int, on: Sequence[Symbol]) -> list[tuple[Step, int, int]]:
     """The steps from `first` on that depend on some unknowns. The others can stay outside."""
     reached, steps = set(recorder.places(on)), []
@@ -79,7 +98,7 @@ def repeat_while(
     active, running, kept = unknowns[0], unknowns[1 : 1 + count], unknowns[1 + count :]
     following = step(structure.unflatten(running))
     new = structure.flatten_up_to(following)
-    ended = [select(active, *pair) for pair in zip(new, kept, strict=True)]
+    ended = choose(active, list(new), list(kept))
     results = recorder.places([active & going(following), *new, *ended])
     body, fixed = extract(_depending(recorder, first, unknowns), recorder.places(unknowns), results)
     operands = *recorder.places([condition, *leaves, *leaves]), *fixed

@@ -67,7 +67,9 @@ def define(
         zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
         return results, [zero if x is None else x for x, zero in zip(rates, zeros, strict=True)]
 
-    def over_axis(axis: Any, operands: Sequence[Any], axes: Sequence[Any], **parameters: Any) -> Any:
+    def over_axis(
+        axis: Any, operands: Sequence[Any], axes: Sequence[Any], **parameters: Any
+    ) -> Any:
         if all(place is None for place in axes):
             results = primitive.bind(*operands, **parameters)
             return results, [None] * len(results)

@@ -179,7 +179,9 @@ def run(kernel: Kernel, operands: Sequence[Array], groups: int, samples: int) ->
     for value, slot in schedule.constants.items():
         first[slot - kernel.program.inputs] = value
     rows = [array.reshape(-1, array.shape[-1]).T for array in operands]
-    work = jnp.concatenate([jnp.broadcast_to(part, (len(part), samples)) for part in (*rows, first)])
+    work = jnp.concatenate(
+        [jnp.broadcast_to(part, (len(part), samples)) for part in (*rows, first)]
+    )
     work = _Runner(schedule.body).run(schedule.body, work)
     results = []
     for port, slots in zip(kernel.results, grouped(schedule.results, kernel.results), strict=True):

@@ -56,7 +56,9 @@ def _transpose(
     return [weights.get(place) for place in range(len(operands))]
 
 
-def _batch(operands: Any, axes: Any, size: int, *, kernel: Kernel, groups: int, samples: int) -> Any:
+def _batch(
+    operands: Any, axes: Any, size: int, *, kernel: Kernel, groups: int, samples: int
+) -> Any:
     mapped = [axis is not None for axis in axes]
 
     def on_device(batch: tuple[int, ...], *arrays: Any) -> list[Any]:

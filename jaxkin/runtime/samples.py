@@ -90,7 +90,9 @@ class _Call(NamedTuple):
     leaves: list[Any]
 
     @staticmethod
-    def of(function: Any, static: Hashable, arguments: Sequence[Any], axes: Sequence[int]) -> "_Call":
+    def of(
+        function: Any, static: Hashable, arguments: Sequence[Any], axes: Sequence[int]
+    ) -> "_Call":
         """`axes` counts the leading axes of each argument that the function does not see."""
         plain = [given.value if isinstance(given, Shared) else given for given in arguments]
         leaves, structure = jax.tree.flatten(plain)
@@ -117,7 +119,9 @@ class _Call(NamedTuple):
             arrays[place] = leaves[place].reshape((1, size) if shared else (1, count, size))
         found = primitive.run(self.recording.each, arrays, 1, count)
         return [
-            found[place].reshape(batch + shape) if place in found else jnp.zeros(batch + shape, kind)
+            found[place].reshape(batch + shape)
+            if place in found
+            else jnp.zeros(batch + shape, kind)
             for place, (shape, kind) in enumerate(self.recording.results)
         ]
 
@@ -135,14 +139,21 @@ def over_samples(
 
 
 def along_time(
-    function: Callable[..., Any], static: Hashable, batch: Shape, state: Any, timed: Any, *fixed: Any
+    function: Callable[..., Any],
+    static: Hashable,
+    batch: Shape,
+    state: Any,
+    timed: Any,
+    *fixed: Any,
 ) -> Any:
     """`state, result = function(static, state, timed, *fixed)` for one time after the other.
 
     `timed` has an axis of time after the axes `batch`, and so have the results that are returned.
     """
     axis = len(batch)
-    call = _Call.of(function, static, (state, timed, *fixed), [axis, axis + 1, *[axis] * len(fixed)])
+    call = _Call.of(
+        function, static, (state, timed, *fixed), [axis, axis + 1, *[axis] * len(fixed)]
+    )
     states = len(jax.tree.leaves(state))
     varying = states + len(jax.tree.leaves(timed))
 

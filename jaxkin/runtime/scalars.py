@@ -50,7 +50,7 @@ def frozen(tree: Tree) -> Tree:
 
 
 def select(condition: Truth, then: Scalar, otherwise: Scalar) -> Scalar:
-    """`choose` for scalars."""
+    """One of two scalars. Both are computed."""
     if type(condition) is not Symbol:
         if isinstance(condition, int | float):
             return then if condition else otherwise
@@ -61,11 +61,6 @@ def select(condition: Truth, then: Scalar, otherwise: Scalar) -> Scalar:
     if recorder.place(then) == recorder.place(otherwise):
         return then
     return recorder.scalar("choose", condition, then, otherwise)
-
-
-def choose(condition: Truth, then: Tree, otherwise: Tree) -> Tree:
-    """One of two scalars, or of two pytrees of them. Both are computed."""
-    return jax.tree.map(lambda first, second: select(condition, first, second), then, otherwise)
 
 
 def smaller(first: Scalar, second: Scalar) -> Scalar:

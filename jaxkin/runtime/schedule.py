@@ -1,5 +1,6 @@
 """A program as a back end runs it: calls of routines on the slots of one work array."""
 
+import collections
 import heapq
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -77,6 +78,36 @@ def side_by_side(steps: list[Numbered]) -> Iterable[list[Numbered]]:
                 offer(user)
 
 
+def _reads_before_it_writes(step: Step, operand: int, result: int) -> bool:
+    """Whether a step is done with the slot of the value `operand` when it gives a result."""
+    routine, reads = step[0], step[1:]
+    if type(routine) is not Program:
+        return type(routine) is str
+    if reads.count(operand) > 1:
+        return False
+    earlier = routine.steps[: max(0, routine.results[result] - routine.inputs + 1)]
+    return any(reads.index(operand) in own[1:] for own in earlier)
+
+
+def _in_place(body: Program, groups: Sequence[list[Numbered]]) -> dict[int, int]:
+    """The results of a loop's body that can overwrite the state that they replace at once."""
+    successors = {place: state for state, place in enumerate(body.results)}
+    read, found = set(body.results), {}
+    for group in reversed(groups):
+        readers = collections.Counter(place for step, _, _ in group for place in set(step[1:]))
+        for step, start, stop in group:
+            for place in filter(successors.__contains__, range(start, stop)):
+                state = successors[place]
+                if state not in read and type(step[0]) is not Loop:
+                    alone = readers[state] == 1 and state in step[1:]
+                    if not readers[state] or (
+                        alone and _reads_before_it_writes(step, state, place - start)
+                    ):
+                        found[place] = state
+        read.update(readers)
+    return found
+
+
 class _Scheduler:
     """Hands out slots, and takes each back once its value has been read for the last time."""
 
@@ -108,7 +139,7 @@ class _Scheduler:
         return self.functions[step[0]]
 
     def run(
-        self, program: Program, inputs: Sequence[int], body: list[Calls | Repeat]
+        self, program: Program, inputs: Sequence[int], body: list[Calls | Repeat], in_loop: bool
     ) -> tuple[list[int], set[int]]:
         """Add a program to `body`. Returns the slots of its results, and those that it still holds."""
         slot, steps = list(inputs), []
@@ -129,17 +160,21 @@ class _Scheduler:
             used -= seen
             seen |= used
             dying.append(sorted(used))
+        in_place = _in_place(program, groups) if in_loop else {}
         for group, dead in zip(groups, reversed(dying), strict=True):
             rows = []
             for step, start, stop in group:
                 slot[start:stop] = self.take(stop - start)
+                for place in filter(in_place.__contains__, range(start, stop)) if in_place else ():
+                    self.free.append(slot[place])
+                    slot[place] = inputs[in_place[place]]
                 rows.append([*map(slot.__getitem__, step[1:]), *slot[start:stop]])
             if type(step[0]) is Loop:
                 self.loop(step[0].body, rows[0][: start - stop], slot[start:stop], body)
             else:
                 body.append(Calls(self.routine(step), rows))
             self.free += map(slot.__getitem__, dead)
-        held = {slot[place] for place in program.results if place not in borrowed}
+        held = {slot[place] for place in set(program.results).difference(borrowed, in_place)}
         return [slot[place] for place in program.results], held
 
     def loop(
@@ -147,7 +182,7 @@ class _Scheduler:
     ) -> None:
         inner: list[Calls | Repeat] = []
         body += [*_copies(operands, state), Repeat(state[0], inner)]
-        following, held = self.run(program, state + operands[len(state) :], inner)
+        following, held = self.run(program, state + operands[len(state) :], inner, True)
         # A part of the state that moves to another place must be read before it is overwritten.
         own = set(state)
         moving = [at for at, slot in enumerate(following) if slot in own and slot != state[at]]
@@ -167,5 +202,5 @@ def _copies(sources: Sequence[int], targets: Sequence[int]) -> list[Calls]:
 def schedule_of(program: Program, order: Order) -> Schedule:
     scheduler = _Scheduler(program.inputs, order)
     body: list[Calls | Repeat] = []
-    results, _ = scheduler.run(simplified(program), range(program.inputs), body)
+    results, _ = scheduler.run(simplified(program), range(program.inputs), body, False)
     return Schedule(scheduler.slots, scheduler.constants, body, results)

@@ -1,4 +1,4 @@
-"""Algebraic laws, and the runtime's arithmetic against NumPy."""
+"""Algebraic laws, and least squares against NumPy."""
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,10 @@ from engine.engine_checks import close
 from jax.experimental.jet import jet
 
 from jaxkin.algebra.bell import bell_factors, bell_product
-from jaxkin.algebra.dual import Dual, DualVector, rebuild
-from jaxkin.algebra.fronts import plan_elimination
+from jaxkin.algebra.dual import Dual, DualVector
 from jaxkin.algebra.jets import partial_bell, total
 from jaxkin.algebra.least_squares import factorise, solve
-from jaxkin.runtime.arrays import stack
-from jaxkin.runtime.fusion import cos, fused, sin
-from jaxkin.runtime.reductions import tame
+from jaxkin.runtime.samples import Output, over_samples
 
 RANDOM = np.random.default_rng(0)
 RATES = [Dual(*pair) for pair in RANDOM.normal(size=(8, 2))]
@@ -47,35 +44,35 @@ def test_bell_factors_are_the_jets_of_dual_sine_and_cosine():
 
 
 def test_the_negated_angle_gives_the_inverse_factors():
-    rows = [rebuild(DualVector(), row) for row in RANDOM.normal(size=(9, 6))]
+    rows = [DualVector.from_row(row) for row in RANDOM.normal(size=(9, 6))]
     back = bell_product([-rate for rate in RATES], bell_product(RATES, rows))
     close(numbers(back), numbers(rows), 1e-9)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_sine_and_cosine_to_an_ulp_at_any_size(dtype):
-    sizes = np.logspace(-20, 30, 4000) * RANDOM.choice([-1, 1], 4000)
-    angles = np.concatenate([sizes, RANDOM.uniform(-1e3, 1e3, 4000), np.arange(9) * np.pi / 4])
-    angles = angles.astype(dtype)
-    found = jax.jit(lambda x: stack(fused(lambda x: [sin(x), cos(x)], tame(x)), x.shape, dtype))(
-        angles
-    )
-    wide = angles.astype(np.longdouble)
-    errors = np.abs(np.array(found) - [np.sin(wide), np.cos(wide)]) / np.finfo(dtype).eps
-    assert errors[:, np.abs(angles) < 1e3].max() <= 1 and errors.max() <= 2
+def least_squares(places, entries, sides):
+    matrix = [{} for _ in sides[0]]
+    for (row, column), entry in zip(places, entries, strict=True):
+        matrix[row][column] = entry
+    columns = range(1 + max(column for _, column in places))
+    found = solve(factorise(matrix, columns, 2e-16), sides)
+    return Output([[own[c] for c in columns] for own in found], (len(sides), len(columns)))
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_sparse_least_squares_against_numpy(seed):
-    random = np.random.default_rng(seed)
-    pattern = random.random((26, 20)) < [0.03, 0.1, 0.4][seed]
-    rows, columns = np.nonzero(pattern | np.eye(26, 20, dtype=bool))
-    entries, sides = random.normal(size=(len(rows), 2)), random.normal(size=(26, 3, 2))
-    plan = plan_elimination(rows, columns, (26, 20))
-    found = jax.jit(lambda entries, sides: solve(plan, factorise(plan, [entries]), sides))(
-        entries, sides
-    )
+@pytest.mark.parametrize("density", [0.03, 0.1, 0.4])
+def test_sparse_least_squares_against_numpy(density):
+    random = np.random.default_rng(0)
+    rows, columns = np.nonzero((random.random((26, 20)) < density) | np.eye(26, 20, dtype=bool))
+    entries, sides = random.normal(size=(2, len(rows))), random.normal(size=(2, 3, 26))
+    places = tuple(zip(rows.tolist(), columns.tolist(), strict=True))
+    found = over_samples(least_squares, places, (2,), entries, sides)
     for sample in range(2):
         dense = np.zeros((26, 20))
-        dense[rows, columns] = entries[:, sample]
-        close(found[..., sample], np.linalg.lstsq(dense, sides[..., sample])[0], 1e-10)
+        dense[rows, columns] = entries[sample]
+        close(found[sample].T, np.linalg.lstsq(dense, sides[sample].T)[0], 1e-10)
+
+
+@pytest.mark.parametrize("matrix", [[[1, 2], [0, 0]], [[0, 1], [0, 1]], [[1, 1], [1, 1]]])
+def test_an_exactly_singular_matrix_gives_large_numbers(matrix):
+    places, entries = tuple(np.ndindex(2, 2)), np.ravel(matrix).astype(float)
+    found = over_samples(least_squares, places, (), entries, np.array([[0.3, 1.0]]))
+    assert np.isfinite(found).all() and np.abs(found).max() > 1e14

@@ -11,8 +11,6 @@ from modelling.examples import assert_orders_agree, random_jet, rssr
 import jaxkin as jk
 from jaxkin import oracle
 
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
-
 POINT = np.array([0.1, -0.2, 0.3])
 
 
@@ -31,7 +29,6 @@ MECHANISMS = {
 }
 
 
-@pytest.mark.sweep(kind=["serial", "idle"])
 @pytest.mark.parametrize("kind", MECHANISMS)
 def test_first_and_second_derivatives(kind):
     make, frame = MECHANISMS[kind]

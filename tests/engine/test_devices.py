@@ -13,7 +13,6 @@ import pytest
 
 import jaxkin as jk
 
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
 HERE = Path(__file__).parent
 
 

@@ -12,15 +12,12 @@ from scipy.spatial.transform import Rotation
 import jaxkin as jk
 from jaxkin import oracle
 
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
-
 
 def targets(mechanism, spread=0.1):
     q = np.stack([random_jet(mechanism, 4, seed, spread) for seed in range(3)])
     return q, oracle.forward(mechanism, q, mechanism.frames[-1])
 
 
-@pytest.mark.sweep(name=["bennett", "delta", "hunt_6rus", "ur5"])
 @pytest.mark.parametrize("name", sorted(set(jk.catalog.BUILDERS) - {"panda"}))
 def test_inverse_returns_the_input_through_snap(name):
     mechanism = jk.catalog.BUILDERS[name]()

@@ -3,13 +3,16 @@
 import json
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxkin as jk
-from jaxkin.kinematics.closure import Equations, closure_jet, constants_of, linearise
-from jaxkin.kinematics.system import system_of
+from jaxkin.kinematics.branches import Branches
+from jaxkin.kinematics.closure import linearise
+from jaxkin.kinematics.sample import Question, equations_of
+from jaxkin.kinematics.structure import structure_of
 
 REFERENCE = Path(__file__).parents[1] / "data" / "reference"
 
@@ -88,12 +91,15 @@ def test_wrist_jets(wrist):
 
 def test_wrist_passive_block_and_bell_residuals(wrist):
     mechanism, motion = wrist
-    system = system_of(mechanism.topology)
-    equations = Equations(constants_of(system, mechanism))
-    jet = motion.coordinates[..., None]
-    _, entries, _, posture = linearise(system, equations, jet[0])
-    matrix = np.zeros((system.rows, len(mechanism.coordinates)))
-    matrix[system.entry_rows, system.entry_columns] = np.concatenate(entries)[:, 0]
+    question = Question(structure_of(mechanism.topology), (), np.dtype(float))
+    equations = equations_of(question, jax.tree.map(lambda leaf: leaf.tolist(), mechanism), None)
+    jet = motion.coordinates.tolist()
+    closure = linearise(equations, jet[0])
+    matrix = np.array([[row[column] for column in range(5)] for row in closure.matrix])
+    branches, remainders = Branches(equations, closure, jet[0], 4), []
+    for derivative in jet[1:]:
+        remainders.append(branches.remainder())
+        branches.advance(derivative)
     # The paper keeps the angular rows, as the RR branch less the RRR branch. The engine puts the
     # longer branch first.
     passive = -matrix[3:, [1, 3, 4]]
@@ -103,10 +109,7 @@ def test_wrist_passive_block_and_bell_residuals(wrist):
     )
     printed(np.linalg.det(passive), 0.970604)
     printed(
-        [
-            -closure_jet(system, equations, posture, jet.at[n:].set(0), 0)[n, 3:, 0]
-            for n in (2, 3, 4)
-        ],
+        -np.array(remainders)[1:, 3:],
         [
             [0.040367, -1.932536, 0.681028],
             [2.430547, 9.813511, 6.309067],

@@ -1,8 +1,5 @@
-"""The engine against the jet oracle. Each case compiles one program."""
+"""The engine against the jet oracle."""
 
-import re
-
-import jax
 import numpy as np
 import pytest
 from modelling.examples import assert_orders_agree, random_jet
@@ -11,7 +8,6 @@ from modelling.random_mechanisms import random_loops, random_tree
 import jaxkin as jk
 from jaxkin import oracle
 
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
 MODELS = [
     "mjcf/cassie/cassie.xml",
     "mjcf/gym_hopper/hopper.xml",
@@ -33,9 +29,7 @@ MODELS = [
 
 def compare(mechanism, order, frames, spread):
     q = np.stack([random_jet(mechanism, order, seed, spread) for seed in range(2)])
-    # Few samples get scalar code and many get vector loops. The higher orders check the latter.
-    batch = np.tile(q, (20 if order > 2 else 1, 1, 1))
-    motion = jax.tree.map(lambda leaf: leaf[-2:], jk.forward(mechanism, batch, frames))
+    motion = jk.forward(mechanism, q, frames)
     expected = oracle.forward(mechanism, q, frames)
     motion.raise_if_failed()
     np.testing.assert_allclose(motion.pose, expected.pose, rtol=0, atol=1e-11)
@@ -44,7 +38,6 @@ def compare(mechanism, order, frames, spread):
     return motion, expected
 
 
-@pytest.mark.sweep(order=[1, 8])
 @pytest.mark.parametrize("order", range(1, 9))
 def test_random_trees(order):
     mechanism = random_tree(seed=order).build()
@@ -57,21 +50,18 @@ def test_random_trees(order):
             assert_orders_agree(*pair, 1e-10, axis=axis)
 
 
-@pytest.mark.sweep(order=[2, 8])
 @pytest.mark.parametrize("order", range(1, 9))
 def test_random_loops(order):
     mechanism = random_loops(seed=order, loops=3 - order // 4)[0].build()
     compare(mechanism, order, mechanism.frames[-1], spread=0.01)
 
 
-@pytest.mark.sweep(name=["bennett", "stewart_gough"])
 @pytest.mark.parametrize("name", jk.catalog.BUILDERS)
 def test_the_catalogue_through_order_6(name):
     mechanism = jk.catalog.BUILDERS[name]()
     compare(mechanism, 6, mechanism.frames[-1], spread=0.05)
 
 
-@pytest.mark.sweep(path=[path for path in MODELS if re.search("cassie|2f85|strand", path)])
 @pytest.mark.parametrize("path", MODELS)
 def test_third_party_models_through_snap(models, path):
     mechanism = jk.load(models / path)

@@ -35,22 +35,29 @@ def run(kernel: Kernel, operands: Sequence[Array], groups: int, samples: int) ->
     most_threads = min(max(1, groups * blocks * table.cost // _WORTH_A_THREAD), _MOST_PARTS)
     part_blocks = -(-blocks // -(-most_threads // groups))
     group_parts = -(-blocks // part_blocks)
-    first = 2 * (len(Header._fields) + len(keys))
-    header = Header(
-        len(keys),
-        table.work_bytes,
-        vectors.lanes,
-        samples,
-        part_blocks * vectors.lanes,
-        group_parts,
-        groups * group_parts,
-        min(most_threads, groups * group_parts),
-        *itertools.accumulate(map(len, table.sections[:2]), initial=first),
-    )
-    words = np.concatenate([np.array([*header, *keys], np.int64).view(np.int32), *table.sections])
     kinds = [
         jax.ShapeDtypeStruct((groups, group_parts if shared else samples, size), dtype)
         for size, dtype, shared in kernel.results
     ]
+    first = 2 * (len(Header._fields) + len(keys) + len(kinds))
+    start, middle, finish = itertools.accumulate(map(len, table.sections[:2]), initial=first)
+    header = Header(
+        routines=len(keys),
+        work_bytes=table.work_bytes,
+        lanes=vectors.lanes,
+        samples=samples,
+        part_samples=part_blocks * vectors.lanes,
+        group_parts=group_parts,
+        parts=groups * group_parts,
+        most_threads=min(most_threads, groups * group_parts),
+        start=start,
+        middle=middle,
+        finish=finish,
+        results=len(kinds),
+    )
+    head = np.array(
+        [*header, *keys, *(kind.size * kind.dtype.itemsize for kind in kinds)], np.int64
+    )
+    words = np.concatenate([head.view(np.int32), *table.sections])
     pairs = zip(kernel.results, jax.ffi.ffi_call(name, kinds)(words, *operands), strict=True)
     return [array.sum(1) if port.shared else array for port, array in pairs]

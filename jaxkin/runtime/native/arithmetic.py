@@ -88,7 +88,9 @@ class _Writer:
         return self.conditions[place]
 
     def intrinsic(self, name: str, value: str) -> str:
-        return self.emit(f"call {self.type} @llvm.{name}.{self.vectors.suffix}({self.type} {value})")
+        return self.emit(
+            f"call {self.type} @llvm.{name}.{self.vectors.suffix}({self.type} {value})"
+        )
 
     def step(self, place: int, name: str | float, operands: Sequence[int]) -> None:
         if name in _ARITHMETIC:

@@ -1,7 +1,7 @@
 """The one function that XLA calls, as LLVM text. It runs a kernel's table on XLA's threads.
 
-The table is the call's first operand: a `Header`, the keys of the routines that it uses, and its
-steps. A step is a routine's place among those keys and then that routine's own words, or `END`.
+The table is the call's first operand: a `Header`, the keys of the routines that it uses, the bytes
+of each result, and its steps. A step is a routine's place among those keys and then that routine's own words, or `END`.
 Threads claim parts of the batch, and run the table's three sections on each: the start once, the
 middle for each block of samples, and the finish once.
 
@@ -34,6 +34,7 @@ class Header(NamedTuple):
     start: int
     middle: int
     finish: int
+    results: int
 
 
 TYPES = """
@@ -101,6 +102,11 @@ def _section(name: str) -> str:
     )
 
 
+# A fresh array costs a page fault for every 4 KiB, which is more than most kernels cost. Linux
+# gives pages of 2 MiB to those who ask, as NumPy does for its own large arrays.
+_HUGE_PAGE, _MADV_HUGEPAGE = 2**21, 14
+_ASK_FOR_HUGE_PAGES = f"%advised = call i32 @madvise(ptr %from, i64 %size, i32 {_MADV_HUGEPAGE})"
+
 _TEXTS = "\n".join(
     f'@{name} = private constant [{len(text) + 1} x i8] c"{text}\\00"'
     for name, text in _MESSAGES.items()
@@ -112,6 +118,7 @@ TEXT = f"""
 declare ptr @malloc(i64)
 declare void @free(ptr)
 declare i32 @{_YIELD}()
+declare i32 @madvise(ptr, i64, i32)
 
 define internal void @run_section(ptr %work, ptr %first, ptr %place, ptr %addresses) #0 {{
 entry:
@@ -210,6 +217,32 @@ exit:
 ret i1 %failed
 }}
 
+define internal void @advise(ptr %frame, ptr %sizes, i64 %count) #0 {{
+entry:
+{_read("ptr", "frame", _FRAME, "results")}
+br label %look
+look:
+%index = phi i64 [0, %entry], [%next, %done]
+%size.at = getelementptr i64, ptr %sizes, i64 %index
+%size = load i64, ptr %size.at
+%large = icmp uge i64 %size, {2 * _HUGE_PAGE}
+br i1 %large, label %ask, label %done
+ask:
+%buffer.at = getelementptr ptr, ptr %results, i64 %index
+%buffer = load ptr, ptr %buffer.at
+%data.at = getelementptr %Buffer, ptr %buffer, i64 0, i32 3
+%data = load ptr, ptr %data.at
+%from = call ptr @llvm.ptrmask.p0.i64(ptr %data, i64 -4096)
+{_ASK_FOR_HUGE_PAGES if sys.platform == "linux" else ""}
+br label %done
+done:
+%next = add i64 %index, 1
+%more = icmp ult i64 %next, %count
+br i1 %more, label %look, label %exit
+exit:
+ret void
+}}
+
 define ptr @handler(ptr %frame) #0 {{
 entry:
 %arguments = alloca [5 x i64]
@@ -234,7 +267,7 @@ run:
 %buffer = load ptr, ptr %operands
 %data.at = getelementptr %Buffer, ptr %buffer, i64 0, i32 3
 %table = load ptr, ptr %data.at
-{_header("routines", "work_bytes", "parts", "most_threads")}
+{_header("routines", "work_bytes", "parts", "most_threads", "results")}
 %alone = icmp eq i64 %most_threads, 1
 br i1 %alone, label %allocate, label %count
 count:
@@ -265,6 +298,8 @@ store ptr %table, ptr %table.at
 store i64 0, ptr %done.at
 %addresses = getelementptr i8, ptr %job, i64 {_JOB_BYTES}
 %keys = getelementptr i64, ptr %table, i64 {len(Header._fields)}
+%sizes = getelementptr i64, ptr %keys, i64 %routines
+call void @advise(ptr %frame, ptr %sizes, i64 %results)
 br label %find
 find:
 %routine = phi i64 [0, %prepare], [%routine.next, %found]

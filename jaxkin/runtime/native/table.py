@@ -2,11 +2,11 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxkin.runtime.kernel import Kernel, grouped, per_kernel
+from jaxkin.runtime.kernel import Kernel, Port, grouped, per_kernel
 from jaxkin.runtime.native import transfer
 from jaxkin.runtime.native.arithmetic import text_of
 from jaxkin.runtime.native.driver import END
@@ -58,18 +58,37 @@ class _Writer:
 
     def body(self, parts: Sequence[Calls | Repeat]) -> list[int]:
         words: list[int] = []
-        # Calls of one routine that follow each other make one step. A loop is keyed by itself.
-        for _, run in itertools.groupby(parts, lambda part: id(getattr(part, "routine", part))):
-            first, *others = run
-            if isinstance(first, Repeat):
-                inner = self.body(first.body)
-                test = [self.routine(transfer.branch, self.vectors), *self.offsets([first.condition])]
-                length = len(inner) + len(test) + 2
-                words += [*test, 0, length, *inner, *test, -length, 0]
+        # Calls of one routine that follow each other make one step.
+        for routine, run in itertools.groupby(parts, lambda part: getattr(part, "routine", None)):
+            if routine is None:
+                words += itertools.chain.from_iterable(map(self.loop, run))
             else:
-                rows = [row for _, slots in (first, *others) for row in slots]  # type: ignore[union-attr]
-                words += [self.routine(text_of, first.routine, self.vectors), len(rows)]
-                words += self.offsets([*itertools.chain.from_iterable(rows)])  # type: ignore[arg-type]
+                rows = [row for calls in run for row in calls[1]]
+                words += [self.routine(text_of, routine, self.vectors), len(rows)]
+                words += self.offsets([*itertools.chain.from_iterable(rows)])
+        return words
+
+    def loop(self, loop: Any) -> list[int]:
+        inner = self.body(loop.body)
+        test = [self.routine(transfer.branch, self.vectors), *self.offsets([loop.condition])]
+        length = len(inner) + len(test) + 2
+        return [*test, 0, length, *inner, *test, -length, 0]
+
+    def prefetches(self, arrays: str, index: int, by_group: bool, port: Port) -> list[list[int]]:
+        """Steps that ask for the next block's rows. Moving rows into lanes defeats the processor's
+        own prefetcher, and asking for all at once stalls it."""
+        row = port.size * port.dtype.itemsize
+        block, routine = row * self.vectors.lanes, self.routine(transfer.prefetch, arrays)
+        ahead = range(block, 2 * block, transfer.PREFETCHED_BYTES)
+        return [[routine, index, row, int(by_group), offset] for offset in ahead]
+
+    def body_with(self, parts: Sequence[Calls | Repeat], extra: list[list[int]]) -> list[int]:
+        """With some extra steps spread evenly over the work."""
+        costs = np.cumsum([0, *(_cost([part]) for part in parts)])
+        cuts = np.searchsorted(costs, np.linspace(0, costs[-1], len(extra) + 1), "right") - 1
+        words = [] if extra else self.body(parts)
+        for step, start, stop in zip(extra, [0, *cuts[1:]], cuts[1:], strict=False):
+            words += step + self.body(parts[start:stop])
         return words
 
 
@@ -92,11 +111,20 @@ def table_of(kernel: Kernel, vectors: Vectors, by_group: tuple[bool, ...]) -> Ta
     start, middle, finish = writer.fill(list(schedule.constants.items())), [], []
     inputs = grouped(range(kernel.program.inputs), kernel.operands)
     for index, (port, own) in enumerate(zip(kernel.operands, inputs, strict=True)):
-        routine = writer.routine(transfer.load_shared if port.shared else transfer.load_rows, vectors)
+        routine = writer.routine(
+            transfer.load_shared if port.shared else transfer.load_rows, vectors
+        )
         (start if port.shared else middle).extend(
             writer.transfer(routine, index + 1, by_group[index], own)
         )
-    middle += writer.body(schedule.body)
+    ahead = []
+    for index, port in enumerate(kernel.operands):
+        ahead += (
+            [] if port.shared else writer.prefetches("operands", index + 1, by_group[index], port)
+        )
+    for index, port in enumerate(kernel.results):
+        ahead += [] if port.shared else writer.prefetches("results", index, True, port)
+    middle += writer.body_with(schedule.body, ahead)
     spare, outputs = itertools.count(schedule.slots), grouped(schedule.results, kernel.results)
     for index, (port, own) in enumerate(zip(kernel.results, outputs, strict=True)):
         if not port.shared:

@@ -16,8 +16,7 @@ from jaxkin.runtime.native.arithmetic import for_each_call, slot_address
 from jaxkin.runtime.native.driver import PLACE_FIELDS
 from jaxkin.runtime.native.vectors import Vectors
 
-# Moving rows into lanes defeats the processor's own prefetcher. This is how far ahead to ask.
-_BLOCKS_AHEAD = 2
+PREFETCHED_BYTES = 512
 
 
 def _field(name: str) -> str:
@@ -81,11 +80,6 @@ def _rows(vectors: Vectors, arrays: str, element: str, width: int, tile: str, na
         f"%row{lane} = getelementptr {element}, ptr %base, i64 %start{lane}"
         for lane in range(vectors.lanes)
     )
-    prefetch = "\n".join(
-        f"%line{k} = getelementptr {element}, ptr %ahead, i64 {k * vectors.lanes}\n"
-        f"call void @llvm.prefetch.p0(ptr %line{k}, i32 {int(arrays == 'results')}, i32 3, i32 1)"
-        for k in range(width)
-    )
     slots = "\n".join(slot_address(f"%slot{k}", "%tile.slots", k) for k in range(width))
     return f"""{_array(arrays)}
 {_field("first")}
@@ -95,16 +89,12 @@ def _rows(vectors: Vectors, arrays: str, element: str, width: int, tile: str, na
 %skipped = mul i64 %earlier, %size
 %base = getelementptr {element}, ptr %data, i64 %skipped
 {rows}
-%later = mul i64 %size, {_BLOCKS_AHEAD}
 %last.tile = sub i64 %size, {width}
 %narrow = icmp slt i64 %last.tile, 0
 br i1 %narrow, label %column.loop, label %tile
 tile:
 %wanted = phi i64 [0, %entry], [%tile.next, %tile]
 %left = call i64 @llvm.umin.i64(i64 %wanted, i64 %last.tile)
-%ahead.column = add i64 %later, %left
-%ahead = getelementptr [{vectors.lanes} x {element}], ptr %row0, i64 %ahead.column
-{prefetch}
 %tile.slots = getelementptr i32, ptr %slots, i64 %left
 {slots}
 {tile}
@@ -176,6 +166,32 @@ def store_rows(vectors: Vectors, dtype: np.dtype) -> str:
             f"store {element} %one{lane}, ptr %at{lane}",
         ]
     return _rows(vectors, "results", element, width, "\n".join(tile), "\n".join(narrow))
+
+
+def prefetch(arrays: str) -> str:
+    """Ask for `PREFETCHED_BYTES` of an array, which the next block will need.
+
+    In place of the length of a row its step has the bytes, and in place of slots, how far beyond
+    the block's first row to look. A prefetch never faults, so it may pass the array's end.
+    """
+    lines = "\n".join(
+        f"%line{k} = getelementptr i8, ptr %ahead, i64 {k}\n"
+        f"call void @llvm.prefetch.p0(ptr %line{k}, i32 0, i32 2, i32 1)"
+        for k in range(0, PREFETCHED_BYTES, 64)
+    )
+    return f"""{_array(arrays)}
+{_field("first")}
+{_field("samples")}
+%earlier = mul i64 %own.group, %samples
+%row = add i64 %earlier, %first
+%skipped = mul i64 %row, %size
+%base = getelementptr i8, ptr %data, i64 %skipped
+%further = load i32, ptr %slots
+%ahead = getelementptr i8, ptr %base, i32 %further
+{lines}
+%next = getelementptr i32, ptr %slots, i64 1
+ret ptr %next
+"""
 
 
 def _spread(vectors: Vectors, source: str) -> str:
