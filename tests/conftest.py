@@ -17,6 +17,15 @@ def pytest_configure(config):
         jax.config.update("jax_compilation_cache_dir", folder.name)
 
 
+@pytest.fixture(params=["native", "portable"])
+def back_end(request, monkeypatch):
+    """The back end is chosen when a program is compiled, so none may be left from another."""
+    monkeypatch.setenv("JAXKIN_BACKEND", request.param)
+    jax.clear_caches()
+    yield request.param
+    jax.clear_caches()
+
+
 @pytest.fixture(scope="session")
 def models():
     """The folder of third-party robot files and logs."""

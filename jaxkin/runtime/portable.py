@@ -21,7 +21,7 @@ from jaxkin.runtime.program import Program
 from jaxkin.runtime.schedule import Calls, Repeat, schedule_of, side_by_side
 
 Work = Float[Array, "slots samples"]
-Step = Callable[[Work, Int[Array, "values calls"]], Work]
+Step = Callable[[Work, Int[Array, "values calls 1"]], Work]
 
 # XLA compiles a routine again for each place that calls it. With more places than this for each
 # routine, one loop that switches between the routines is far quicker to compile.
@@ -52,10 +52,9 @@ _LOGIC: dict[str, Callable[..., Any]] = {
 }
 
 
-def _evaluate(routine: Program, operands: Array, calls: int) -> Array:
-    """From the rows of the operands to those of the results, with `calls` rows for each value."""
-    dtype, shape = operands.dtype, (calls, operands.shape[1])
-    values = [lax.slice_in_dim(operands, k * calls, (k + 1) * calls) for k in range(routine.inputs)]
+def _evaluate(routine: Program, operands: Float[Array, "values calls samples"]) -> Array:
+    dtype, shape = operands.dtype, (1, *operands.shape[1:])
+    values = [lax.slice_in_dim(operands, place, place + 1) for place in range(routine.inputs)]
 
     def number(place: int) -> Array:
         return lax.convert_element_type(values[place], dtype)
@@ -75,22 +74,16 @@ def _evaluate(routine: Program, operands: Array, calls: int) -> Array:
     return lax.concatenate(list(map(number, routine.results)), 0)
 
 
-def _rows(work: Work, slots: Any) -> Array:
-    numbers = lax.GatherDimensionNumbers((1,), (0,), (0,))
-    sizes = 1, work.shape[1]
-    return lax.gather(work, slots.reshape(-1, 1), numbers, sizes, mode="promise_in_bounds")
-
-
-def _with_rows(work: Work, slots: Any, rows: Array) -> Work:
-    numbers = lax.ScatterDimensionNumbers((1,), (0,), (0,))
-    return lax.scatter(work, slots.reshape(-1, 1), rows, numbers, mode="promise_in_bounds")
-
-
 def _step(routine: Program) -> Step:
+    reading = lax.GatherDimensionNumbers((2,), (0,), (0,))
+    writing = lax.ScatterDimensionNumbers((2,), (0,), (0,))
+
     @jax.jit
-    def call(work: Work, slots: Int[Array, "values calls"]) -> Work:
-        results = _evaluate(routine, _rows(work, slots[: routine.inputs]), slots.shape[1])
-        return _with_rows(work, slots[routine.inputs :], results)
+    def call(work: Work, slots: Int[Array, "values calls 1"]) -> Work:
+        sources, targets = slots[: routine.inputs], slots[routine.inputs :]
+        operands = lax.gather(work, sources, reading, (1, work.shape[1]), mode="promise_in_bounds")
+        results = _evaluate(routine, operands)
+        return lax.scatter(work, targets, results, writing, mode="promise_in_bounds")
 
     return call
 
@@ -121,12 +114,13 @@ class _Runner:
         self.widths = _widths(body)
         self.steps = {routine: _step(routine) for routine in self.widths}
 
-    def run(self, body: Sequence[Calls | Repeat], work: Work) -> Work:
-        for is_loop, parts in itertools.groupby(body, lambda part: isinstance(part, Repeat)):
-            for part in parts if is_loop else ():
-                work = self.repeat(part, work)  # type: ignore[arg-type]
-            if not is_loop:
-                work = self.straight(list(parts), work)  # type: ignore[arg-type]
+    def run(self, body: Sequence[Any], work: Work) -> Work:
+        for kind, parts in itertools.groupby(body, type):
+            if kind is Repeat:
+                for loop in parts:
+                    work = self.repeat(loop, work)
+            else:
+                work = self.straight(list(parts), work)
         return work
 
     def repeat(self, loop: Repeat, work: Work) -> Work:
@@ -141,7 +135,7 @@ class _Runner:
             # The last call fills up the width, and so writes the same results again.
             width = self.widths[routine]
             padded = np.array(slots + slots[-1:] * (-len(slots) % width), np.int32)
-            calls += [(routine, table.T) for table in padded.reshape(-1, width, padded.shape[1])]
+            calls += [(routine, table.T[..., None]) for table in padded.reshape(-1, width, padded.shape[1])]
         runs = [list(run) for _, run in itertools.groupby(calls, lambda call: call[0])]
         crowded = len(runs) > _MOST_PLACES * len({routine for routine, _ in calls})
         for run in [calls] if crowded else runs:
@@ -185,6 +179,6 @@ def run(kernel: Kernel, operands: Sequence[Array], groups: int, samples: int) ->
     work = _Runner(schedule.body).run(schedule.body, work)
     results = []
     for port, slots in zip(kernel.results, grouped(schedule.results, kernel.results), strict=True):
-        found = _rows(work, np.array(slots, np.int32)).T[None].astype(port.dtype)
+        found = work[np.array(slots, np.int32)].T[None].astype(port.dtype)
         results.append(found.sum(1) if port.shared else found)
     return results

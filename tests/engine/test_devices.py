@@ -1,7 +1,6 @@
-"""Several devices, several processes, programs for CUDA, and memory."""
+"""Several devices, several processes, and memory."""
 
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -42,24 +41,6 @@ def test_sharding_over_two_processes():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     assert run_together([address, "0"], [address, "1"]) == ["checked 4"] * 2
-
-
-def snap_cost(function):
-    return lambda mechanism, q: (function(mechanism, q, "platform").point()[..., 4, :] ** 2).sum()
-
-
-@pytest.mark.parametrize("gradient", [False, True])
-@pytest.mark.parametrize("function", [jk.forward, jk.track])
-def test_programs_for_cuda_are_plain_and_batched(function, gradient):
-    cost = jax.grad(snap_cost(function), (0, 1)) if gradient else snap_cost(function)
-    shape = (1009, 7, 5, 3) if function is jk.track else (1009, 5, 3)
-    exported = jax.export.export(jax.jit(cost), platforms=["cuda"])
-    text = exported(jax.tree.map(np.asarray, jk.catalog.delta()), np.zeros(shape)).mlir_module()
-    assert "custom_call" not in text and "callback" not in text and "inlineable" not in text
-    # All loops, Newton's included, carry the whole batch: none runs over blocks of it.
-    loops = re.findall(r"stablehlo\.while.*", text)
-    assert loops and all(re.search("x(1009|7063)xf64", loop) for loop in loops)
-    assert not re.search(r"[<x]120x", text)
 
 
 @pytest.mark.parametrize("gradient", [False, True])

@@ -70,7 +70,7 @@ def _cache_file(text: str, processor: Processor) -> Path | None:
     return Path(folder, "kernels", key.hex())
 
 
-def _cached_code(text: str, processor: Processor) -> bytes:
+def cached_code(text: str, processor: Processor) -> bytes:
     """A file starts with its checksum, so that a damaged one is made again and never run."""
     path = _cache_file(text, processor)
     if path is None:
@@ -97,7 +97,7 @@ def _linker() -> Any:
 
 def _link(text: str, processor: Processor, names: Iterable[str]) -> dict[str, int]:
     """Load a module for good, and return the addresses of some of its names."""
-    builder = llvm.JITLibraryBuilder().add_object_img(_cached_code(text, processor))
+    builder = llvm.JITLibraryBuilder().add_object_img(cached_code(text, processor))
     builder.add_current_process()
     names = list(names)
     for name in names:
@@ -108,8 +108,13 @@ def _link(text: str, processor: Processor, names: Iterable[str]) -> dict[str, in
 
 
 @functools.cache
+def _driver_addresses() -> dict[str, int]:
+    return _link(driver.TEXT, host(), ["handler", "directory"])
+
+
+@functools.cache
 def _driver() -> tuple[str, Any]:
-    addresses = _link(driver.TEXT, host(), ["handler", "directory"])
+    addresses = _driver_addresses()
     name = f"jaxkin_{_digest(driver.TEXT).hex()[:12]}"
     handler = ctypes.cast(addresses["handler"], ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p))
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
