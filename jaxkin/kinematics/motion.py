@@ -1,5 +1,8 @@
 """The result of forward and inverse kinematics."""
 
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,6 +14,16 @@ from jaxkin.errors import JaxkinError
 from jaxkin.kinematics import fields
 from jaxkin.kinematics.inputs import check_batches, real_array
 from jaxkin.kinematics.status import REASONS, Status
+
+
+class _Method:
+    """A method that is a pytree once bound, like equinox's, which take longer than a sample does."""
+
+    def __init__(self, function: Callable[..., Array]) -> None:
+        self.function = function
+
+    def __get__(self, instance: Any, _: Any = None) -> Callable[..., Array]:
+        return self.function if instance is None else jax.tree_util.Partial(self.function, instance)
 
 
 class Motion(eqx.Module):
@@ -54,13 +67,15 @@ class Motion(eqx.Module):
         """The jets of the active coordinates, as `forward` takes them."""
         return self.coordinates[..., np.array(self._active, int)]
 
+    @_Method
     def point(self, r: ArrayLike = (0, 0, 0)) -> Float[Array, "*batch order+1 3"]:  # type: ignore[assignment]
         """Position, velocity, acceleration, ... in the world of the point `r` of the frame.
 
         `r` is in the frame's axes. Leading axes of `r` broadcast against those of `pose`.
         """
         point = real_array(r, "the point", "(..., 3)", (3,), self.pose.dtype)
-        check_batches({"the motion": self.pose.shape[:-2], "the point": point.shape[:-1]})
+        if point.ndim > 1:
+            check_batches({"the motion": self.pose.shape[:-2], "the point": point.shape[:-1]})
         return fields.evaluate(fields.of_point, 3, self.pose, self.twist, point)
 
     def invariants(self) -> tuple[Float[Array, "*batch order 3"], Float[Array, "*batch order 3 3"]]:

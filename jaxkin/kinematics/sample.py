@@ -3,6 +3,7 @@
 The functions here get nested lists of scalars where their callers pass arrays.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -119,7 +120,7 @@ def _closed_jets(
 
 
 def _unless_failed(ok: Truth, tree: Any) -> Any:
-    return choose(ok, tree, jax.tree.map(lambda _: np.nan, tree))
+    return choose(ok, tree, jax.tree.map(lambda _: math.nan, tree))
 
 
 @repeated
@@ -166,7 +167,7 @@ def motion_of_one(
         "twist": Output(_unless_failed(ok, [body.twist for body in bodies]), (*lead, rows - 1, 6)),
         "status": Output(status, (), np.int32),
         "residual": Output(solution.residual, (rows,)),
-        "condition": Output(choose(ok, solution.condition, choose(singular, np.inf, np.nan))),
+        "condition": Output(choose(ok, solution.condition, choose(singular, math.inf, math.nan))),
         "beyond_limits": Output(
             [_beyond(ok, value, *own) for value, own in limits], (count,), bool
         ),

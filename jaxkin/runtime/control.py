@@ -1,19 +1,20 @@
 """What gives a recorded program its structure: repeated parts, loops, and solved equations."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
 
-from jaxkin.runtime.program import Function, Loop, Program, Root, Step, extract
+from jaxkin.runtime.program import Function, Loop, Numbered, Program, Root, extract
 from jaxkin.runtime.recording import Recorder, Routine, Scalar, Symbol, Truth, recorder_of
 from jaxkin.runtime.scalars import select
 
 State = TypeVar("State")
 Cancel = Callable[[Sequence[Scalar]], Sequence[Scalar]]
 
-_FOLDING = (0.0, 1.0, -1.0)
+_FOLDING = frozenset([0.0, 1.0, -1.0, math.nan])
 # Choices that share a call read their condition once.
 _CHOICES_AT_ONCE = 8
 
@@ -33,7 +34,7 @@ def repeated(function: Function) -> Function:
     """Record and compile a function once, and call it from each place that uses it.
 
     It takes and returns pytrees of scalars. It gets a version of its own for each pattern of the
-    floats 0 and ±1 among its arguments, which fold away, and for each value of an int or a bool.
+    floats 0, ±1 and `math.nan` among its arguments, and for each value of what is not a float.
     """
 
     @functools.wraps(function)
@@ -69,7 +70,7 @@ def choose(condition: Truth, then: State, otherwise: State) -> State:
     return structure.unflatten(chosen)
 
 
-def _depending(recorder: Recorder, first: int, on: Sequence[Symbol]) -> list[tuple[Step, int, int]]:
+def _depending(recorder: Recorder, first: int, on: Sequence[Symbol]) -> list[Numbered]:
     """The steps from `first` on that depend on some unknowns. The others can stay outside."""
     reached, steps = set(recorder.places(on)), []
     for step, start, stop in recorder.steps[first:]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxkin.runtime.derivatives import pull_back, push_forward
-from jaxkin.runtime.program import Loop, Mask, Program, extract, numbered, remembered
+from jaxkin.runtime.program import Loop, Mask, Program, extract, needed_for, numbered, program_of, remembered
 from jaxkin.runtime.recording import Recorder, Scalar, is_zero
 
 
@@ -65,14 +65,11 @@ def bind(
     """The kernel for some numbered steps. Each port comes with the numbers of its values."""
     gives = [index for index, (_, places) in enumerate(results) if places]
     outputs = [place for _, places in results for place in places]
-    used = set(outputs)
-    for step, start, stop in reversed(steps):
-        if not used.isdisjoint(range(start, stop)):
-            used.update(step[1:])
+    kept, used = needed_for(steps, outputs)
     reads = [index for index, (_, places) in enumerate(operands) if not used.isdisjoint(places)]
     inputs = [place for index in reads for place in operands[index][1]]
     ports = tuple(operands[index][0] for index in reads), tuple(results[i][0] for i in gives)
-    return Bound(Kernel(extract(steps, inputs, outputs)[0], dtype, *ports), reads, gives)
+    return Bound(Kernel(program_of(kept, inputs, outputs), dtype, *ports), reads, gives)
 
 
 def bind_recorded(

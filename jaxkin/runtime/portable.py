@@ -93,14 +93,14 @@ def _all_calls(body: Sequence[Calls | Repeat]) -> Iterator[Calls]:
         yield from _all_calls(part.body) if isinstance(part, Repeat) else [part]
 
 
-def _widths(body: Sequence[Calls | Repeat]) -> dict[Program, int]:
+def _widths(body: Sequence[Calls | Repeat], alone: bool) -> dict[Program, int]:
     """For each routine, how many calls it takes at a time: the number that wastes least."""
     counts: dict[Program, list[int]] = {}
     for routine, slots in _all_calls(body):
         counts.setdefault(routine, []).append(len(slots))
 
     def cost(routine: Program, width: int) -> int:
-        size = routine.inputs + len(routine.steps) + routine.width
+        size = 0 if alone else routine.inputs + len(routine.steps) + routine.width
         return sum(-(-count // width) for count in counts[routine]) * (_START_COST + width * size)
 
     return {
@@ -110,8 +110,10 @@ def _widths(body: Sequence[Calls | Repeat]) -> dict[Program, int]:
 
 
 class _Runner:
-    def __init__(self, body: Sequence[Calls | Repeat]) -> None:
-        self.widths = _widths(body)
+    """A sample that is `alone` takes as long as its routines take to start, whatever they do."""
+
+    def __init__(self, body: Sequence[Calls | Repeat], alone: bool) -> None:
+        self.alone, self.widths = alone, _widths(body, alone)
         self.steps = {routine: _step(routine) for routine in self.widths}
 
     def run(self, body: Sequence[Any], work: Work) -> Work:
@@ -137,8 +139,10 @@ class _Runner:
             padded = np.array(slots + slots[-1:] * (-len(slots) % width), np.int32)
             calls += [(routine, table.T[..., None]) for table in padded.reshape(-1, width, padded.shape[1])]
         runs = [list(run) for _, run in itertools.groupby(calls, lambda call: call[0])]
-        crowded = len(runs) > _MOST_PLACES * len({routine for routine, _ in calls})
-        for run in [calls] if crowded else runs:
+        most = _MOST_PLACES * len({routine for routine, _ in calls})
+        if self.alone and len(calls) <= most:
+            runs = [[call] for call in calls]
+        for run in runs if len(runs) <= most else [calls]:
             work = self.in_turn(run, work)
         return work
 
@@ -176,7 +180,7 @@ def run(kernel: Kernel, operands: Sequence[Array], groups: int, samples: int) ->
     work = jnp.concatenate(
         [jnp.broadcast_to(part, (len(part), samples)) for part in (*rows, first)]
     )
-    work = _Runner(schedule.body).run(schedule.body, work)
+    work = _Runner(schedule.body, samples == 1).run(schedule.body, work)
     results = []
     for port, slots in zip(kernel.results, grouped(schedule.results, kernel.results), strict=True):
         found = work[np.array(slots, np.int32)].T[None].astype(port.dtype)

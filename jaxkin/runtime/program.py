@@ -4,8 +4,11 @@ A jaxpr could hold the same. But JAX traces scalars fifty times slower, and does
 and ones that make a joint's frame sparse.
 """
 
+import contextlib
 import dataclasses
 import functools
+import gc
+import itertools
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -17,6 +20,9 @@ Step = tuple[Any, ...]
 The operation is the name of a scalar function, a float for that constant, a `Program` to call,
 a `Loop` or a `Root`. A program that is called holds named functions and constants alone.
 """
+
+Numbered = tuple[Step, int, int]
+"""A step, with the start and the stop of its results' numbers."""
 
 Mask = tuple[bool, ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -84,8 +90,7 @@ def is_scalar(operation: Any) -> bool:
     return type(operation) is str or type(operation) is float
 
 
-def numbered(inputs: int, steps: Iterable[Step]) -> Iterator[tuple[Step, int, int]]:
-    """Each step, with the start and the stop of its results' numbers."""
+def numbered(inputs: int, steps: Iterable[Step]) -> Iterator[Numbered]:
     stop = inputs
     for step in steps:
         kind, start = type(step[0]), stop
@@ -93,30 +98,47 @@ def numbered(inputs: int, steps: Iterable[Step]) -> Iterator[tuple[Step, int, in
         yield step, start, stop
 
 
-def extract(
-    steps: Sequence[tuple[Step, int, int]], inputs: Sequence[int], results: Sequence[int]
-) -> tuple[Program, list[int]]:
-    """The part of some numbered steps that `results` need, as a program.
-
-    It takes `inputs`, and then the other values that it reads from outside, which are returned.
-    """
+def needed_for(steps: Sequence[Numbered], results: Sequence[int]) -> tuple[list[Numbered], set[int]]:
+    """The steps that `results` need, and the values that those read from outside."""
     needed, kept = set(results), []
     for entry in reversed(steps):
-        step, start, stop = entry
-        own = range(start, stop)
+        own = range(entry[1], entry[2])
         if not needed.isdisjoint(own):
             needed.difference_update(own)
-            needed.update(step[1:])
+            needed.update(entry[0][1:])
             kept.append(entry)
-    kept.reverse()
-    outside = sorted(needed.difference(inputs))
-    values = [*inputs, *outside]
-    count = len(values)
-    for _, start, stop in kept:
+    return kept[::-1], needed
+
+
+def program_of(steps: Sequence[Numbered], inputs: Sequence[int], results: Sequence[int]) -> Program:
+    """Some steps as a program of their own, in which the values are numbered afresh."""
+    values = list(inputs)
+    for _, start, stop in steps:
         values += range(start, stop)
-    moved = dict(zip(values, range(len(values)), strict=True)).__getitem__
-    renumbered = [(step[0], *map(moved, step[1:])) for step, _, _ in kept]
-    return Program(count, renumbered, map(moved, results)), outside
+    moved = dict(zip(values, itertools.count())).__getitem__
+    renumbered = [(step[0], *map(moved, step[1:])) for step, _, _ in steps]
+    return Program(len(inputs), renumbered, map(moved, results))
+
+
+def extract(
+    steps: Sequence[Numbered], inputs: Sequence[int], results: Sequence[int]
+) -> tuple[Program, list[int]]:
+    """The program for `results`. It takes `inputs`, and then the other values that are returned."""
+    kept, needed = needed_for(steps, results)
+    outside = sorted(needed.difference(inputs))
+    return program_of(kept, [*inputs, *outside], results), outside
+
+
+@contextlib.contextmanager
+def without_garbage_collection() -> Iterator[None]:
+    """A large program is a million small objects. Looking through them would double its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def remembered(function: Function) -> Function:
@@ -126,7 +148,8 @@ def remembered(function: Function) -> Function:
     def cached(program: Program, *arguments: Hashable) -> Any:
         key = function, arguments
         if key not in program.derived:
-            program.derived[key] = function(program, *arguments)
+            with without_garbage_collection():
+                program.derived[key] = function(program, *arguments)
         return program.derived[key]
 
     return cast(Function, cached)

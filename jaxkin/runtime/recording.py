@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxkin.runtime.program import Program, Step, extract, is_scalar
+from jaxkin.runtime.program import Numbered, Program, Step, extract, is_scalar
 
 Scalar = Any
 """A Python number, an array with one entry for each sample, or a `Symbol`."""
@@ -21,7 +21,7 @@ class Recorder:
     """
 
     def __init__(self, inputs: int, *, called: bool = False) -> None:
-        self.steps: list[tuple[Step, int, int]] = []
+        self.steps: list[Numbered] = []
         self.starts: dict[Step, int] = {}
         self.size, self.called = 0, called
         self.inputs = self.unknowns(inputs)

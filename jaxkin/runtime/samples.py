@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxkin.runtime import primitive
 from jaxkin.runtime.kernel import Bound, Port, bind_recorded, hoisted, recorder_for
+from jaxkin.runtime.program import without_garbage_collection
 from jaxkin.runtime.sharding import across_devices
 
 Shape = tuple[int, ...]
@@ -53,6 +54,7 @@ class _Recording(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
+@without_garbage_collection()
 def _record(
     function: Callable[..., Any],
     static: Hashable,

@@ -5,10 +5,9 @@ import heapq
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from jaxkin.runtime.program import Loop, Program, Step, numbered
+from jaxkin.runtime.program import Loop, Numbered, Program, Step, numbered
 from jaxkin.runtime.simplification import simplified
 
-Numbered = tuple[Step, int, int]
 Order = Callable[[list[Numbered]], Iterable[list[Numbered]]]
 """Puts steps into groups of equal operations, where no step needs another of its group."""
 

@@ -213,7 +213,7 @@ def test_code_generates_for_aarch64(triple, monkeypatch):
     monkeypatch.setattr(native, "host", lambda: arm)
     monkeypatch.setattr(compiler, "load", collect)
     for dtype in (np.float32, np.float64):
-        jax.jit(position_and_gradients).lower(cranks(1234, dtype))
+        jax.jit(lambda q: position_and_gradients(q)).lower(cranks(1234, dtype))
     assert len(modules) > 8
     for text in modules:
         code = compiler.machine_code(text, arm)
