@@ -20,15 +20,18 @@ SECTIONS = {
     "job-b": ("speed", "against_baselines", "B"),
     "libraries": ("speed", "against_libraries"),
     "one-sample": ("speed", "one_sample"),
-    "one-sample-synchronous": ("speed", "one_sample"),
-    "one-core": ("speed", "on_all_devices"),
-    "two-cores": ("speed", "on_all_devices"),
+    "track-and-inverse": ("speed", "tracks_and_inverses"),
+    "one-core": ("speed", "on_all_cores"),
+    "two-cores": ("speed", "on_all_cores"),
     "joints": ("growth", "by_joints"),
     "order": ("growth", "by_order"),
+    "order-with-loops": ("growth", "by_order_with_loops"),
     "requests": ("growth", "by_request"),
     "loops": ("growth", "by_loops"),
     "legs": ("growth", "by_legs"),
     "samples": ("growth", "by_samples"),
+    "largest-order": ("growth", "largest", "order"),
+    "largest-chain": ("growth", "largest", "chain"),
     "strandbeest": ("growth", "strandbeest"),
     "accuracy": ("accuracy", "by_order"),
     "planning": ("planning", "run"),
@@ -36,8 +39,8 @@ SECTIONS = {
     "jet-gradient-a": ("speed", "jet_gradient", "A"),
     "jet-gradient-b": ("speed", "jet_gradient", "B"),
 }
-_NOT_QUICK = ("one-sample-synchronous", "loops", "legs", "strandbeest", "jet-gradient")
-_PACKAGES = ("jaxkin", "jax", "jaxlib", "casadi", "pin", "frax", "ruckig")
+_NOT_QUICK = ("largest", "strandbeest", "jet-gradient")
+_PACKAGES = ("jaxkin", "jax", "jaxlib", "llvmlite", "casadi", "pin", "frax", "ruckig")
 
 
 def _run_section(name: str, quick: bool) -> dict[str, Any]:
@@ -49,8 +52,6 @@ def _run_section(name: str, quick: bool) -> dict[str, Any]:
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    jax.config.update("jax_num_cpu_devices", cores)
-    jax.config.update("jax_cpu_enable_async_dispatch", not name.endswith("synchronous"))
     module, function, *arguments = SECTIONS[name]
     rows = getattr(importlib.import_module(f"benchmarks.{module}"), function)(*arguments, quick)
     return {"device": jax.devices()[0].device_kind, "rows": rows}

@@ -31,6 +31,30 @@ def by_order(quick: bool) -> Rows:
     return {str(n): timed(jobs.with_jaxkin, *jobs.job(chain, _SAMPLES, n))[0] for n in orders}
 
 
+def by_order_with_loops(quick: bool) -> Rows:
+    orders, mechanism = [2] if quick else [2, 4, 6, 8, 10, 12], jobs.job_b().mechanism
+    return {str(n): timed(jobs.with_jaxkin, *jobs.job(mechanism, 1200, n, 0.2))[0] for n in orders}
+
+
+def _peak_bytes() -> int:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def largest(what: str, quick: bool) -> Rows:
+    """The peak memory is the whole process's so far."""
+    cases = {"a chain of 2,000 joints": lambda: jobs.job(jobs.chain(2000), 256)}
+    if what == "order":
+        cases = {
+            "job A at order 20": lambda: jobs.job(jobs.chain(), 2400, 20),
+            "job B at order 20": lambda: jobs.job(jobs.job_b().mechanism, 240, 20, 0.2),
+        }
+    return {
+        label: timed(jobs.with_jaxkin, *make())[0] | {"peak, GiB": _peak_bytes() / 2**30}
+        for label, make in cases.items()
+    }
+
+
 def by_request(quick: bool) -> Rows:
     def every_frame(mechanism: jk.Mechanism, q: jax.Array) -> Any:
         motion = jk.forward(mechanism, q, mechanism.frames)
@@ -103,9 +127,7 @@ def by_samples(quick: bool) -> Rows:
     for samples in [1000] if quick else [10**5, 10**6, 10**7]:
         repeated = jax.jit(jnp.tile, static_argnums=1)(q, (samples // 1000, 1, 1))
         rows[str(samples)] = timed(jobs.with_jaxkin, mechanism, repeated)[0]
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-            1 if sys.platform == "darwin" else 1024
-        )
+        peak = _peak_bytes()
         rows[str(samples)] |= {
             "inputs and outputs, GiB": samples * 90 * 8 / 2**30,
             "peak, GiB": peak / 2**30,

@@ -1,11 +1,16 @@
 """Timing, and the check that two programs give the same answers."""
 
+import gc
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxkin.algebra import fronts
+from jaxkin.runtime import control, samples
 
 
 def least_seconds(call: Callable[[], Any], budget: float = 1.0, runs: int = 3) -> float:
@@ -18,9 +23,19 @@ def least_seconds(call: Callable[[], Any], budget: float = 1.0, runs: int = 3) -
     return min(times)
 
 
+def forget_programs() -> None:
+    """Empty JAX's caches, and jaxkin's of what it has recorded and compiled."""
+    jax.clear_caches()
+    for cached in (samples._record, control._routine, fronts.plan_elimination):
+        cached.cache_clear()
+    if compiler := sys.modules.get("jaxkin.runtime.native.compiler"):
+        compiler._loaded.clear()
+    gc.collect()
+
+
 def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], float]:
     """The compiled function, and the seconds that tracing and compiling took from empty caches."""
-    jax.clear_caches()
+    forget_programs()
     start = time.perf_counter()
     program = jax.jit(function).lower(*arguments).compile()
     return program, time.perf_counter() - start

@@ -28,7 +28,9 @@ def _ratios(sections: dict[str, Any]) -> dict[str, dict[str, float]]:
             rows[job] = {
                 "times faster than CasADi C": found["CasADi C"][speed] / ours[speed],
                 "times faster than jet": found["jet"][speed] / ours[speed],
+                "first call over CasADi's": ours[first] / found["CasADi C"][first],
                 "first call over jet's": ours[first] / found["jet"][first],
+                "another batch size over first call": ours["another batch size, s"] / ours[first],
             }
             if gradient := found.get("jaxkin, value and gradient"):
                 rows[job]["gradient over value"] = gradient[speed] / ours[speed]

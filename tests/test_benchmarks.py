@@ -1,6 +1,7 @@
 """The benchmark suite runs, and its baselines agree with jaxkin. Nothing here is timed."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +14,9 @@ from benchmarks.measure import require_agreement
 
 def test_the_quick_suite_writes_its_results(tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--quick", "-o", tmp_path]
-    subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
+    # Most of the time would go into optimising the baselines.
+    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, check=True)
     results = json.loads((tmp_path / "results.json").read_text())
     assert {"jaxkin", "jet", "CasADi C"} <= set(results["sections"]["job-b"])
     assert max(results["sections"]["accuracy"]["chain_3c, float64"].values()) < 1e-12

@@ -72,7 +72,8 @@ def _jacobian(
     mechanism: Mechanism, jet: Array, guess: Array | None, frame: Any, axes: str
 ) -> Array:
     def moved(change: Array) -> tuple[Array, tuple[Array, Array]]:
-        motion = forward(mechanism, jet.at[..., 0, :].add(change), frame, guess)
+        shift = jnp.pad(change[None], [(0, jet.shape[-2] - 1), (0, 0)])
+        motion = forward(mechanism, jet + jnp.expand_dims(shift, range(jet.ndim - 2)), frame, guess)
         parts = motion.pose[..., :3, :], motion.twist
         flat = [part.reshape(*part.shape[:-2], part.shape[-2] * part.shape[-1]) for part in parts]
         return jnp.concatenate(flat, -1), (motion.pose, motion.twist)

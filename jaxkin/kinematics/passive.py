@@ -68,6 +68,8 @@ class PassiveBlock(NamedTuple):
         """A typical column's norm times the Frobenius norm of Hₚ⁺, which `responses` estimate."""
         structure = self.equations.structure
         entries = sum_of_squares(entry for row in self.closure.matrix for entry in row.values())
-        count = len(structure.involved) * len(responses) / len(structure.unknown)
-        square = entries * sum_of_squares(responses) * (1 / count)
+        inverse = sum_of_squares(responses) * (len(structure.unknown) / len(responses))
+        # Each self-motion that is held still counts as one more row, of length 1.
+        held = structure.redundancy
+        square = (entries + held) * (inverse + held) * (1 / len(structure.involved))
         return sqrt(choose(square < 1.0, 1.0, square))

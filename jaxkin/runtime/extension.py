@@ -54,7 +54,7 @@ def define(
 
     @primitive.def_abstract_eval
     def describe(*operands: Any, **parameters: Any) -> Any:
-        return [jax.core.ShapedArray(*kind) for kind in types(*operands, **parameters)]
+        return [_type_beside(operands, *kind) for kind in types(*operands, **parameters)]
 
     def lower(rule: Rule, lowering: Any, *operands: Any, **parameters: Any) -> Any:
         if lowering.module_context.lowering_parameters.for_export:
@@ -85,7 +85,22 @@ def define(
         ad.primitive_transposes[primitive] = functools.partial(_pull, transpose)
     if restrict:
         pe.dce_rules[primitive] = functools.partial(_drop_unused, restrict)
-    return primitive.bind
+    return lambda *operands, **parameters: primitive.bind(*varying_alike(operands), **parameters)
+
+
+def varying_alike(arrays: Sequence[Any]) -> list[Any]:
+    """Inside `shard_map`, mark each array as differing between the devices that any of them does."""
+    own = [jax.typeof(array).manual_axis_type.varying for array in arrays]
+    lacking = [tuple(frozenset().union(*own) - axes) for axes in own]
+    pairs = zip(arrays, lacking, strict=True)
+    return [jax.lax.pcast(array, axes, to="varying") if axes else array for array, axes in pairs]
+
+
+def _type_beside(operands: Sequence[Any], shape: tuple[int, ...], dtype: Any) -> Any:
+    if not operands or not operands[0].manual_axis_type.varying:
+        return jax.core.ShapedArray(shape, dtype)
+    whole = operands[0].sharding.update(spec=jax.sharding.PartitionSpec(*[None] * len(shape)))
+    return operands[0].update(shape=shape, dtype=dtype, weak_type=False, sharding=whole)
 
 
 def _none_for_zero(values: Sequence[Any]) -> list[Any]:

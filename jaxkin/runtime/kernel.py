@@ -8,7 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxkin.runtime.derivatives import pull_back, push_forward
-from jaxkin.runtime.program import Loop, Mask, Program, extract, needed_for, numbered, program_of, remembered
+from jaxkin.runtime.program import (
+    Loop,
+    Mask,
+    Program,
+    extract,
+    needed_for,
+    numbered,
+    program_of,
+    remembered,
+)
 from jaxkin.runtime.recording import Recorder, Scalar, is_zero
 
 

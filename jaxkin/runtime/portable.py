@@ -137,7 +137,10 @@ class _Runner:
             # The last call fills up the width, and so writes the same results again.
             width = self.widths[routine]
             padded = np.array(slots + slots[-1:] * (-len(slots) % width), np.int32)
-            calls += [(routine, table.T[..., None]) for table in padded.reshape(-1, width, padded.shape[1])]
+            calls += [
+                (routine, table.T[..., None])
+                for table in padded.reshape(-1, width, padded.shape[1])
+            ]
         runs = [list(run) for _, run in itertools.groupby(calls, lambda call: call[0])]
         most = _MOST_PLACES * len({routine for routine, _ in calls})
         if self.alone and len(calls) <= most:

@@ -98,7 +98,9 @@ def numbered(inputs: int, steps: Iterable[Step]) -> Iterator[Numbered]:
         yield step, start, stop
 
 
-def needed_for(steps: Sequence[Numbered], results: Sequence[int]) -> tuple[list[Numbered], set[int]]:
+def needed_for(
+    steps: Sequence[Numbered], results: Sequence[int]
+) -> tuple[list[Numbered], set[int]]:
     """The steps that `results` need, and the values that those read from outside."""
     needed, kept = set(results), []
     for entry in reversed(steps):

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkin.runtime import primitive
+from jaxkin.runtime.extension import varying_alike
 from jaxkin.runtime.kernel import Bound, Port, bind_recorded, hoisted, recorder_for
 from jaxkin.runtime.program import without_garbage_collection
 from jaxkin.runtime.sharding import across_devices
@@ -161,13 +162,14 @@ def along_time(
 
     def run(own: Shape, *leaves: Any) -> list[Any]:
         common = call.hoist(leaves)
+        first = varying_alike(leaves)[:states]
 
         def step(state: list[Any], now: list[Any]) -> tuple[list[Any], list[Any]]:
             results = call.run(own, [*state, *now, *leaves[varying:]], common)
             return results[:states], results[states:]
 
         times = [jnp.moveaxis(leaf, axis, 0) for leaf in leaves[states:varying]]
-        last, results = jax.lax.scan(step, list(leaves[:states]), times)
+        last, results = jax.lax.scan(step, first, times)
         return [*last, *(jnp.moveaxis(result, 0, axis) for result in results)]
 
     return call.on_devices(run, batch)[1]

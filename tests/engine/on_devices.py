@@ -48,4 +48,18 @@ if len(sys.argv) == 1:
     check(jax.vmap(position), AxisType.Auto, slider(Q[:, 0, 0]))
     slope = slider(Q + 1e-20j).imag / 1e-20
     check(jax.grad(lambda q: position(q).sum()), AxisType.Auto, slope)
+    check(lambda q: jk.jacobian(mechanism, q, "tool")[:, :1, 3], AxisType.Explicit, slope)
+
+    # Within the user's own `shard_map`, a sum over the devices takes each one's samples.
+    def total(q):
+        here = jk.track(mechanism, q, "tool").point()[..., 0, 0].sum()
+        return jax.lax.psum(here, "samples")
+
+    mesh = jax.make_mesh((2,), ("samples",), (AxisType.Auto,))
+    summed = jax.shard_map(
+        total, mesh=mesh, in_specs=PartitionSpec("samples"), out_specs=PartitionSpec()
+    )
+    value, gradient = jax.jit(jax.value_and_grad(summed))(Q)
+    np.testing.assert_allclose(value, slider(Q).sum(), rtol=1e-12)
+    np.testing.assert_allclose(gradient, slope, atol=1e-12)
 print("checked", jax.device_count())

@@ -21,7 +21,7 @@ import jaxkin as jk
 from benchmarks import jobs
 from jaxkin import oracle
 from jaxkin.model.topology import MAX_JOINTS, MAX_ORDER
-from jaxkin.runtime import native, primitive
+from jaxkin.runtime import native
 from jaxkin.runtime.native import compiler, driver, vectors
 
 ROOT = Path(jk.__file__).parents[1]
@@ -68,11 +68,36 @@ def beside_guard_pages(shape, dtype, at_end):
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
+def interpret(closed, arguments, run_kernel):
+    """Evaluate a jaxpr step by step, with `run_kernel` for each of jaxkin's kernels."""
+    program = closed.jaxpr
+    values = dict(
+        zip([*program.constvars, *program.invars], [*closed.consts, *arguments], strict=True)
+    )
+
+    def read(variables):
+        return [
+            np.asarray(v.val, v.aval.dtype) if hasattr(v, "val") else values[v] for v in variables
+        ]
+
+    for step in program.eqns:
+        if "kernel" in step.params:
+            found = run_kernel(*read(step.invars), **step.params)
+        elif "jaxpr" in step.params:
+            found = interpret(step.params["jaxpr"], read(step.invars), run_kernel)
+        else:
+            found = jax.tree.leaves(step.primitive.bind(*read(step.invars), **step.params))
+        values.update(zip(step.outvars, found, strict=True))
+    return read(program.outvars)
+
+
 @linux
 @pytest.mark.parametrize("at_end", [False, True])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_ragged_and_empty_batches_beside_guard_pages(dtype, at_end, monkeypatch):
-    handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(compiler._driver_addresses()["handler"])
+    handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(
+        compiler._driver_addresses()["handler"]
+    )
     calls = []
 
     def ffi_call(_, kinds):
@@ -98,11 +123,13 @@ def test_ragged_and_empty_batches_beside_guard_pages(dtype, at_end, monkeypatch)
             return native.run(kernel, operands, groups, samples)
 
     monkeypatch.setattr(native, "_WORTH_A_THREAD", 10**12)
-    monkeypatch.setattr(primitive._bind.__self__, "impl", directly)
-    with jax.disable_jit():
-        for samples in (1, 7, 8, 9, 17, 33):
-            q = cranks(samples, dtype)
-            check_slider(q, position_and_gradients(q), 100 * np.finfo(dtype).eps)
+    for samples in (1, 7, 8, 9, 17, 33):
+        q = cranks(samples, dtype)
+        program, shapes = jax.make_jaxpr(position_and_gradients, return_shape=True)(q)
+        found = interpret(program, [q], directly)
+        check_slider(
+            q, jax.tree.unflatten(jax.tree.structure(shapes), found), 100 * np.finfo(dtype).eps
+        )
     assert len(calls) >= 6 * 5
     monkeypatch.undo()
     (by_geometry, by_input), motion = jax.jit(position_and_gradients)(cranks(0, dtype))
@@ -141,7 +168,9 @@ def test_the_longest_chain_at_the_highest_order():
     builder, random = jk.Builder(), np.random.default_rng(0)
     link = None
     for index in range(MAX_JOINTS):
-        link = builder.joint(f"joint{index}", "revolute", parent=link, at=(0.01 * (index > 0), 0, 0))
+        link = builder.joint(
+            f"joint{index}", "revolute", parent=link, at=(0.01 * (index > 0), 0, 0)
+        )
     builder.frame("tip", parent=link, at=(0.01, 0, 0))
     q = np.zeros((3, MAX_ORDER + 1, MAX_JOINTS))
     q[:, :2] = random.uniform(-0.02, 0.02, (3, 2, MAX_JOINTS))

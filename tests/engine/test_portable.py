@@ -2,11 +2,12 @@
 
 import re
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from engine.engine_checks import close, direction_like, finite_difference, inner
-from modelling.examples import assert_orders_agree, random_jet, rssr
+from modelling.examples import assert_orders_agree, random_jet
 
 import jaxkin as jk
 from benchmarks import jobs
@@ -39,15 +40,19 @@ def test_jets_and_statuses(back_end, name):
 
 @portable
 def test_gradients_through_a_loop_beside_a_failed_sample(back_end):
-    mechanism = rssr().build(active=["input"])
+    mechanism = jk.catalog.slider_crank()
     q = np.stack([random_jet(mechanism, 1), np.full((2, 1), np.nan)])
 
     def cost(inputs):
-        motion = jk.forward(*inputs, "rod")
+        motion = jk.forward(*inputs, "tool")
         return jax.numpy.sin(motion.twist[0]).sum()
 
     inputs = mechanism, q
-    both, direction = compiled(jax.value_and_grad(cost), inputs), direction_like(inputs)
+    both, (change, rates) = compiled(jax.value_and_grad(cost), inputs), direction_like(inputs)
+    # A planar loop closes only while it is planar: change its lengths alone.
+    lengths = change.closure_position * [1, 1, 0]
+    still = jax.tree.map(np.zeros_like, change)
+    direction = eqx.tree_at(lambda own: own.closure_position, still, lengths), rates
     expected = finite_difference(lambda inputs: both(inputs)[0], inputs, direction, 1e-5)
     close(inner(both(inputs)[1], direction), expected, 1e-8)
 

@@ -88,9 +88,11 @@ TRANSFORMS = {
     "jacrev": lambda f: jax.jacrev(f, (0, 1)),
     "hessian": lambda f: jax.hessian(lambda x, s: (f(x, s) ** 2).sum(), 1),
     "reverse twice": lambda f: jax.jacrev(jax.grad(lambda x, s: jnp.sin(f(x, s)).sum(), 1), 1),
-    "maps of a gradient": lambda f: lambda x, s: jax.vmap(
-        jax.vmap(jax.grad(lambda x, s: f(x, s).sum(), (0, 1)), (None, 1)), (0, None)
-    )(jnp.stack([x, 2 * x]), jnp.stack([s, -s, 2 * s], 1)),
+    "maps of a gradient": lambda f: (
+        lambda x, s: jax.vmap(
+            jax.vmap(jax.grad(lambda x, s: f(x, s).sum(), (0, 1)), (None, 1)), (0, None)
+        )(jnp.stack([x, 2 * x]), jnp.stack([s, -s, 2 * s], 1))
+    ),
     "gradient of a map": lambda f: jax.grad(
         lambda x, s: jax.vmap(jax.checkpoint(f), (None, 0))(x, jnp.stack([s, s * s])).sum(), (0, 1)
     ),
