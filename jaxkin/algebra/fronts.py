@@ -21,8 +21,8 @@ class Front(NamedTuple):
 def plan_elimination(pattern: tuple[frozenset[int], ...]) -> list[Front]:
     """The fronts for a matrix whose row i has entries in the columns `pattern[i]`.
 
-    The narrowest front goes first. Among equals, one that is untouched goes before one that an
-    earlier front has fed: along a row of loops, leftover rows would otherwise pile up.
+    The front with the fewest entries goes first. Along a row of loops that merges neighbours in
+    pairs, where working from one end would drag every leftover row through every front.
     """
     rows = dict(enumerate(pattern))
     touching: dict[int, set[int]] = {}
@@ -33,23 +33,24 @@ def plan_elimination(pattern: tuple[frozenset[int], ...]) -> list[Front]:
     def reach(column: int) -> frozenset[int]:
         return frozenset([column]).union(*{rows[row] for row in touching[column]})
 
-    feedings, fronts = dict.fromkeys(touching, 0), []
-    queue = sorted((len(reach(column)), 0, column) for column in touching)
+    def entries(column: int) -> int:
+        return len(touching[column]) * len(reach(column))
+
+    sizes, fronts = {column: entries(column) for column in touching}, []
+    queue = sorted((size, column) for column, size in sizes.items())
     while queue:
-        _, fed, column = heapq.heappop(queue)
-        if feedings.get(column) != fed:
+        size, column = heapq.heappop(queue)
+        if sizes.get(column) != size:
             continue
         members, columns = set(touching[column]), reach(column)
         pivots = sorted(other for other in columns if touching[other] <= members)
-        others = columns.difference(pivots)
-        ordered = sorted(members)
+        others, ordered = columns.difference(pivots), sorted(members)
         fronts.append(Front(ordered, pivots, sorted(others)))
         rows.update(dict.fromkeys(ordered[len(pivots) :], others))
-        latest = 1 + max(feedings[other] for other in columns)
         for pivot in pivots:
-            del touching[pivot], feedings[pivot]
+            del touching[pivot], sizes[pivot]
         for other in others:
             touching[other] = (touching[other] - members).union(ordered[len(pivots) :])
-            feedings[other] = latest
-            heapq.heappush(queue, (len(reach(other)), latest, other))
+            sizes[other] = entries(other)
+            heapq.heappush(queue, (sizes[other], other))
     return fronts

@@ -74,9 +74,8 @@ def _jacobian(
     def moved(change: Array) -> tuple[Array, tuple[Array, Array]]:
         shift = jnp.pad(change[None], [(0, jet.shape[-2] - 1), (0, 0)])
         motion = forward(mechanism, jet + jnp.expand_dims(shift, range(jet.ndim - 2)), frame, guess)
-        parts = motion.pose[..., :3, :], motion.twist
-        flat = [part.reshape(*part.shape[:-2], part.shape[-2] * part.shape[-1]) for part in parts]
-        return jnp.concatenate(flat, -1), (motion.pose, motion.twist)
+        rows = *jnp.unstack(motion.pose, axis=-2)[:3], *jnp.unstack(motion.twist, axis=-2)
+        return jnp.concatenate(rows, -1), (motion.pose, motion.twist)
 
     changes, (pose, twist) = jax.jacfwd(moved, has_aux=True)(jnp.zeros(jet.shape[-1], jet.dtype))
     columns = fields.evaluate(_FIELDS[axes], 6, pose, twist, jnp.moveaxis(changes, -1, 0))
