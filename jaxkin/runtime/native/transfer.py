@@ -17,6 +17,7 @@ from jaxkin.runtime.native.driver import PLACE_FIELDS
 from jaxkin.runtime.native.vectors import Vectors
 
 PREFETCHED_BYTES = 512
+_TILE = 4
 
 
 def _field(name: str) -> str:
@@ -70,8 +71,8 @@ def _shuffle(name: str, kind: str, first: str, second: str, places: list[int]) -
     return f"{name} = shufflevector {kind} {first}, {kind} {second}, {mask}"
 
 
-def _rows(vectors: Vectors, arrays: str, element: str, width: int, tile: str, narrow: str) -> str:
-    """Point `%row0`, `%row1`, ... at a block's rows. Run `tile` for each `width` columns from
+def _rows(vectors: Vectors, arrays: str, element: str, tile: str, narrow: str) -> str:
+    """Point `%row0`, `%row1`, ... at a block's rows. Run `tile` for each four columns from
     `%left`, or `narrow` for each column if there are fewer. The last tile overlaps its neighbour."""
     rows = "\n".join(
         f"%sample{lane} = add i64 %first, {lane}\n"
@@ -80,7 +81,7 @@ def _rows(vectors: Vectors, arrays: str, element: str, width: int, tile: str, na
         f"%row{lane} = getelementptr {element}, ptr %base, i64 %start{lane}"
         for lane in range(vectors.lanes)
     )
-    slots = "\n".join(slot_address(f"%slot{k}", "%tile.slots", k) for k in range(width))
+    slots = "\n".join(slot_address(f"%slot{k}", "%tile.slots", k) for k in range(_TILE))
     return f"""{_array(arrays)}
 {_field("first")}
 {_field("samples")}
@@ -89,7 +90,7 @@ def _rows(vectors: Vectors, arrays: str, element: str, width: int, tile: str, na
 %skipped = mul i64 %earlier, %size
 %base = getelementptr {element}, ptr %data, i64 %skipped
 {rows}
-%last.tile = sub i64 %size, {width}
+%last.tile = sub i64 %size, {_TILE}
 %narrow = icmp slt i64 %last.tile, 0
 br i1 %narrow, label %column.loop, label %tile
 tile:
@@ -98,74 +99,79 @@ tile:
 %tile.slots = getelementptr i32, ptr %slots, i64 %left
 {slots}
 {tile}
-%tile.next = add i64 %wanted, {width}
+%tile.next = add i64 %wanted, {_TILE}
 %tile.more = icmp ult i64 %tile.next, %size
 br i1 %tile.more, label %tile, label %exit
 {_for_each_column(narrow)}"""
 
 
+def _transposed(vectors: Vectors, values: list[str], lines: list[str]) -> list[str]:
+    """Transpose each 4 × 4 square that four vectors hold side by side."""
+    lanes, values = vectors.lanes, list(values)
+    for distance in (1, 2):
+        earlier = list(values)
+        for k in range(_TILE):
+            upper = k & distance
+            places = [
+                (lane & ~distance | upper) + (lanes if lane & distance else 0) for lane in range(lanes)
+            ]
+            values[k], pair = f"%swap{distance}.{k}", (earlier[k - upper], earlier[k | distance])
+            lines.append(_shuffle(values[k], vectors.type, *pair, places))
+    return values
+
+
 @functools.cache
 def load_rows(vectors: Vectors) -> str:
-    """Parting even from odd entries, once for each halving of its width, transposes a tile."""
     lanes, scalar, kind = vectors.lanes, vectors.scalar, vectors.type
-    width, align = min(lanes, 8), f"align {vectors.dtype.itemsize}"
-    piece = f"<{width} x {scalar}>"
     tile, narrow, column = [], [], "poison"
     for lane in range(lanes):
-        tile.append(f"%from{lane} = getelementptr {scalar}, ptr %row{lane}, i64 %left")
-        tile.append(f"%piece{lane} = load {piece}, ptr %from{lane}, {align}")
-        narrow.append(f"%at{lane} = getelementptr {scalar}, ptr %row{lane}, i64 %column")
-        narrow.append(f"%one{lane} = load {scalar}, ptr %at{lane}")
-        narrow.append(f"%up{lane} = insertelement {kind} {column}, {scalar} %one{lane}, i32 {lane}")
+        tile += [
+            f"%from{lane} = getelementptr {scalar}, ptr %row{lane}, i64 %left",
+            f"%piece{lane} = load <{_TILE} x {scalar}>, ptr %from{lane}, align {vectors.dtype.itemsize}",
+        ]
+        narrow += [
+            f"%at{lane} = getelementptr {scalar}, ptr %row{lane}, i64 %column",
+            f"%one{lane} = load {scalar}, ptr %at{lane}",
+            f"%up{lane} = insertelement {kind} {column}, {scalar} %one{lane}, i32 {lane}",
+        ]
         column = f"%up{lane}"
+    # Vector k is made of the pieces of the rows k, k + 4, and so on.
     values = [f"%piece{lane}" for lane in range(lanes)]
-    if lanes > width:
-        for k in range(width):
-            tile.append(_shuffle(f"%pair{k}", piece, *values[2 * k : 2 * k + 2], [*range(lanes)]))
-        values = [f"%pair{k}" for k in range(width)]
-    for level in range(width.bit_length() - 1):
-        names = [f"%level{level}.{k}" for k in range(width)]
-        for k, name in enumerate(names):
-            odd, pair = divmod(2 * k, width)
-            places = [*range(odd, 2 * lanes, 2)]
-            tile.append(_shuffle(name, kind, values[pair], values[pair + 1], places))
-        values = names
+    for width in (4, 8)[: (lanes // _TILE).bit_length() - 1]:
+        firsts = [place for place in range(len(values)) if not place & _TILE]
+        for place in firsts:
+            pair, piece = (values[place], values[place + _TILE]), f"<{width} x {scalar}>"
+            tile.append(_shuffle(f"%joined{width}.{place}", piece, *pair, [*range(2 * width)]))
+        values = [f"%joined{width}.{place}" for place in firsts]
+    values = _transposed(vectors, values, tile)
     tile += [f"store {kind} {value}, ptr %slot{k}" for k, value in enumerate(values)]
     narrow.append(f"store {kind} {column}, ptr %slot")
-    return _rows(vectors, "operands", scalar, width, "\n".join(tile), "\n".join(narrow))
+    return _rows(vectors, "operands", scalar, "\n".join(tile), "\n".join(narrow))
 
 
 @functools.cache
 def store_rows(vectors: Vectors, dtype: np.dtype) -> str:
     """The reverse of `load_rows`. Integers and truth values are converted on the way."""
-    lanes, kind = vectors.lanes, vectors.type
+    kind = vectors.type
     element = vectors.scalar if dtype == vectors.dtype else f"i{8 * dtype.itemsize}"
-    width, wide = min(lanes, 8), vectors.holding(element)
-    convert = "bitcast" if dtype == vectors.dtype else "fptosi"
-    tile = [f"%column{k} = load {kind}, ptr %slot{k}" for k in range(width)]
-    values = [f"%column{k}" for k in range(width)]
-    for level in range(width.bit_length() - 1):
-        names = [f"%level{level}.{k}" for k in range(width)]
-        for k, name in enumerate(names):
-            pair, start = k // 2, k % 2 * lanes // 2
-            places = [start + place // 2 + place % 2 * lanes for place in range(lanes)]
-            tile.append(_shuffle(name, kind, values[pair], values[pair + width // 2], places))
-        values = names
+    wide, convert = vectors.holding(element), "bitcast" if dtype == vectors.dtype else "fptosi"
+    tile = [f"%column{k} = load {kind}, ptr %slot{k}" for k in range(_TILE)]
+    values = _transposed(vectors, [f"%column{k}" for k in range(_TILE)], tile)
     tile += [f"%out{k} = {convert} {kind} {value} to {wide}" for k, value in enumerate(values)]
     narrow = [f"%whole = load {kind}, ptr %slot", f"%out = {convert} {kind} %whole to {wide}"]
-    for lane in range(lanes):
-        k, start = divmod(lane * width, lanes)
+    for lane in range(vectors.lanes):
+        k = lane % _TILE
         tile += [
-            _shuffle(f"%piece{lane}", wide, f"%out{k}", "poison", [*range(start, start + width)]),
+            _shuffle(f"%piece{lane}", wide, f"%out{k}", "poison", [*range(lane - k, lane - k + _TILE)]),
             f"%to{lane} = getelementptr {element}, ptr %row{lane}, i64 %left",
-            f"store <{width} x {element}> %piece{lane}, ptr %to{lane}, align {dtype.itemsize}",
+            f"store <{_TILE} x {element}> %piece{lane}, ptr %to{lane}, align {dtype.itemsize}",
         ]
         narrow += [
             f"%at{lane} = getelementptr {element}, ptr %row{lane}, i64 %column",
             f"%one{lane} = extractelement {wide} %out, i32 {lane}",
             f"store {element} %one{lane}, ptr %at{lane}",
         ]
-    return _rows(vectors, "results", element, width, "\n".join(tile), "\n".join(narrow))
+    return _rows(vectors, "results", element, "\n".join(tile), "\n".join(narrow))
 
 
 def prefetch(arrays: str) -> str:
