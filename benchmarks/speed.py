@@ -1,4 +1,4 @@
-"""Jobs A and B beside their baselines, other libraries, one sample, trajectories, and more cores."""
+"""Jobs A and B beside their baselines; other libraries, one sample, trajectories, more cores."""
 
 import functools
 import time

@@ -103,6 +103,7 @@ def test_an_installed_copy_does_the_main_job(source, tmp_path):
     command = sys.executable, "-S", site / "bin" / "jaxkin", "eval", "delta"
     command += ROOT / "examples" / "delta_log.csv", "--frame", "platform", "-o", "out.csv"
     options = {"folder": tmp_path, "PYTHONPATH": str(site), "JAXKIN_CACHE_DIR": "off"}
+    options["JAXKIN_BACKEND"] = "native"
     if source == "wheel":
         refused = run(*command, "--plot", "out.png", **options)
         assert refused.returncode == 2 and ".[plot]" in refused.stderr

@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 @dataclass_transform(frozen_default=True)
 def pytree(cls: type[T]) -> type[T]:
-    """A frozen dataclass of leaves. Recording builds these by the ten thousand, so they are light."""
+    """A frozen dataclass of leaves. It is light, for recording builds ten thousands of them."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, slots=True)(cls))
 
 

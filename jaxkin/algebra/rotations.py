@@ -116,7 +116,7 @@ def rotation_jet(scalar: Sequence[Scalar], vector: Sequence[Vector]) -> list[Ten
 
 
 def rotation_and_rate_axes(rotation_vector: Vector) -> tuple[Tensor, list[Vector]]:
-    """R, and the angular velocity for a unit rate of each component: the left Jacobian's columns."""
+    """R, and ω for a unit rate of each component: the columns of the left Jacobian."""
     still = Turning.at(rotation_vector, 1)
     moving = (still.extended(axis) for axis in (X, Y, Z))
     axes = [angular_velocity(turning.scalar, turning.vector, 0) for turning in moving]

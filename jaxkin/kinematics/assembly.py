@@ -127,7 +127,7 @@ class _Continuation:
         """A trial point, as a would-be anchor, and Hₚ⁺ on its rows. `at` is equivalent to it."""
         structure, geometry, anchor = self.structure, self.geometry, walk.anchor
         fraction, aim, reached, gap = walk.progress.fraction, None, None, []
-        if self.target and anchor:
+        if self.target and anchor and anchor.reached:
             aim = _part_way(anchor.reached, self.target, anchor.gap, fraction, geometry.length)
         equations = self.equations._replace(target=aim)
         closure = linearise(equations, at)
@@ -135,6 +135,7 @@ class _Continuation:
         if self.target:
             reached = closure.ends[0][0]
             gap = mismatch(self.target, reached, geometry.per_length)
+            # Until there is an anchor, the start is closed wherever its frame happens to be.
             rows[: len(gap)] = choose(fraction > 0.0, rows[: len(gap)], [0.0] * len(gap))
 
         way = [(self.given[c] - walk.trial[c]) * geometry.per_unit[c] for c in structure.driven]

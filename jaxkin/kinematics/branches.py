@@ -7,7 +7,7 @@ costs in proportion to n, and the whole jet to its square.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import comb
 
 from jaxkin.algebra.dual import Dual, DualTensor, DualVector, Vector
@@ -78,8 +78,8 @@ def _add_velocity(earlier: Vector, twist: DualVector, point: Vector) -> Vector:
 
 
 @repeated
-def _difference(first: Vector, second: Vector, scale: Scalar) -> Vector:
-    return (first - second) * scale
+def _difference(pair: Sequence[Vector], scale: Scalar) -> Vector:
+    return (pair[0] - pair[1]) * scale
 
 
 @dataclasses.dataclass
@@ -145,7 +145,7 @@ class Branches:
             angular = [row.real for row in tip.twist]
             points.append(_point_remainder(tip.remainder, angular, points))
         at_rest = dict.fromkeys(self.structure.involved, 0.0)
-        return self._rows([*self.jet, at_rest], "remainder")
+        return self._rows([*self.jet, at_rest], lambda tip: tip.remainder)
 
     def advance(self, derivative: Values) -> list[Scalar]:
         """Take the coordinates' next derivative. Returns that of the rows, which should be zero."""
@@ -154,9 +154,7 @@ class Branches:
         self.joints[WORLD].twist.append(DualVector())
         for place, (index, parent) in enumerate(self.structure.joints):
             joint = self.joints[place]
-            own = [
-                derivative[coordinate] for coordinate in geometry.topology.joints[index].coordinates
-            ]
+            own = [derivative[c] for c in geometry.topology.joints[index].coordinates]
             if joint.ball:
                 joint.ball, latest = _turn_further(joint.ball, Vector(*own))
                 rates = list(map(Dual, own))
@@ -169,7 +167,7 @@ class Branches:
             joint.twist.append(twist)
         for tip, points in self._ends():
             points[-1] = _add_velocity(points[-1], tip.leading, points[0])
-        return self._rows(self.jet, "twist")
+        return self._rows(self.jet, lambda tip: tip.twist[-1])
 
     def _ends(self) -> list[tuple[_Joint, list[Vector]]]:
         """The last joint of each branch, and the jet of its attachment."""
@@ -179,21 +177,23 @@ class Branches:
             for branch, points in zip(loop.branches, own, strict=True)
         ]
 
-    def _rows(self, jet: Sequence[Values], part: str) -> list[Scalar]:
-        """The highest derivative of the rows, with ω from that `part` of each twist."""
+    def _rows(
+        self, jet: Sequence[Values], twist_of: Callable[[_Joint], DualVector]
+    ) -> list[Scalar]:
+        """The highest derivative of the rows, given that of the twist at each branch's tip."""
         equations, n = self.equations, len(jet) - 1
         rows: list[Scalar] = [0.0] * (self.structure.rows - len(equations.relations))
         for loop, own in zip(self.structure.loops, self.points, strict=True):
             tips = [self.joints[branch.tip] for branch in loop.branches]
             linear = [points[n] for points in own]
-            angular = [(tip.twist[-1] if part == "twist" else tip.remainder).real for tip in tips]
+            angular = [twist_of(tip).real for tip in tips]
             if len(tips) == 1:
                 assert equations.target
                 linear.append(equations.target.points[n])
                 angular += equations.target.angular[n - 1 : n]
-            values = [*_difference(*linear, equations.geometry.per_length)]
+            values = [*_difference(linear, equations.geometry.per_length)]
             if loop.kind == "pose":
-                values += _difference(*angular, 1.0)
+                values += _difference(angular, 1.0)
             for row, value in zip(loop.rows, values, strict=True):
                 rows[row] = value
         return rows + [relations.highest_derivative(own, jet) for own in equations.relations]

@@ -4,6 +4,7 @@ Rows and columns have no unit: lengths are divided by the mechanism's `length_sc
 rows compare its two attachments, in the axes of the last body that its branches have in common.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -127,7 +128,7 @@ def _place(parent: DualTensor, link: Link) -> Placed:
 
 @repeated
 def mismatch(first: End, second: End, per_length: Scalar) -> list[Scalar]:
-    """A closure's rows. Where it closes, their derivatives are differences of twists, Eq. (6.12)."""
+    """A closure's rows. Where it closes, their rates are differences of twists, Eq. (6.12)."""
     rows = [*(first.points[0] - second.points[0]) * per_length]
     if first.rotation is not None and second.rotation is not None:
         rows += half_turn_sine(first.rotation @ second.rotation.transposed())
@@ -155,25 +156,20 @@ def _columns(
     equations: Equations, loop: Loop, joints: Sequence[Placed], ends: Sequence[End]
 ) -> dict[int, list[Scalar]]:
     """A loop's rows of H, by coordinate: the first branch's Jacobian, less the second's."""
-    geometry, columns = equations.geometry, {}
+    geometry, oriented, columns = equations.geometry, loop.kind == "pose", {}
     for branch, end, sign in zip(loop.branches, ends, (1.0, -1.0), strict=False):
         for place in branch.path:
             index, placed = equations.structure.joints[place].joint, joints[place]
             coordinates = geometry.topology.joints[index].coordinates
-            for own, (coordinate, screw) in enumerate(
-                zip(coordinates, screws(geometry, index), strict=True)
+            # A cylindrical joint's two coordinates share its one axis.
+            axes = itertools.cycle(placed.axes)
+            for coordinate, screw, axis in zip(
+                coordinates, screws(geometry, index), axes, strict=False
             ):
-                slide = screw.dual * (
-                    1.0 if geometry.topology.slides[coordinate] else geometry.per_length
-                )
-                columns[coordinate] = _column(
-                    placed.pose.position,
-                    placed.axes[own % len(placed.axes)],
-                    Dual(screw.real, slide) * sign,
-                    end.points[0],
-                    geometry.per_length,
-                    loop.kind == "pose",
-                )
+                if not geometry.topology.slides[coordinate]:
+                    screw = Dual(screw.real, screw.dual * geometry.per_length)
+                line = placed.pose.position, axis, screw * sign
+                columns[coordinate] = _column(*line, end.points[0], geometry.per_length, oriented)
     return columns
 
 

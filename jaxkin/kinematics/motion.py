@@ -17,7 +17,7 @@ from jaxkin.kinematics.status import REASONS, Status
 
 
 class _Method:
-    """A method that is a pytree once bound, like equinox's, which take longer than a sample does."""
+    """A method that is a pytree once bound. Equinox's own take longer to bind than a sample."""
 
     def __init__(self, function: Callable[..., Array]) -> None:
         self.function = function

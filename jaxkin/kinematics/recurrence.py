@@ -22,7 +22,7 @@ _PROBE_PAIRS = 2
 
 
 class Solution(NamedTuple):
-    """The jet of all coordinates, the largest row that remains at each order, and Hₚ's condition."""
+    """All coordinates' jet, the largest row that remains at each order, and Hₚ's condition."""
 
     jet: list[Values]
     residual: list[Scalar]
@@ -69,7 +69,7 @@ def _negated_sum(first: Scalar, second: Scalar) -> Scalar:
 
 
 def solve_jets(equations: Equations, given: Sequence[Values]) -> Solution:
-    """Fill in the unknowns' derivatives, at the closed `given[0]`: the steps of the paper's §7.6."""
+    """Fill in the unknowns' derivatives at the closed `given[0]`, by the steps of §7.6."""
     structure, geometry = equations.structure, equations.geometry
     jet = [_as_function_of_the_rest(equations, given[0])]
     closure = linearise(equations, jet[0])
@@ -88,7 +88,7 @@ def solve_jets(equations: Equations, given: Sequence[Values]) -> Solution:
 
 @repeated
 def _within(residual: Sequence[Scalar], sizes: Sequence[Scalar], gap: float) -> list[Truth]:
-    """The terms of derivative n are as large as the complete Bell polynomial of the rates' sizes."""
+    """The terms of derivative n are as large as the complete Bell polynomial of the `sizes`."""
     scales = [1.0]
     for n in range(len(sizes)):
         scales.append(leibniz(operator.mul, sizes, scales, n))

@@ -129,7 +129,7 @@ def _beyond(ok: Truth, value: Scalar, lower: Scalar, upper: Scalar) -> Truth:
 
 
 def _finite_or_zero(tree: Any) -> Any:
-    return harmless(all_finite(jax.tree.leaves(tree)), tree)
+    return choose(all_finite(jax.tree.leaves(tree)), tree, jax.tree.map(lambda _: 0.0, tree))
 
 
 def motion_of_one(

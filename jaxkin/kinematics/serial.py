@@ -13,7 +13,7 @@ import operator
 from collections.abc import Sequence
 
 from jaxkin.algebra.bell import bell_product
-from jaxkin.algebra.dual import Dual, DualTensor, DualVector, Vector, pytree
+from jaxkin.algebra.dual import Dual, DualTensor, DualVector, Tensor, Vector, pytree
 from jaxkin.algebra.jets import product_jet, transported
 from jaxkin.algebra.rotations import angular_velocity_jet, quaternion_jet, rotation_jet
 from jaxkin.kinematics.geometry import Geometry
@@ -69,6 +69,13 @@ def _toward_tip(parent: Body, link: Link) -> Body:
     return Body(pose, twist)
 
 
+@repeated
+def _from_two_axes(pose: DualTensor) -> DualTensor:
+    """The same pose. Its z axis is then never read, and so is not carried along the chain."""
+    x, y, _ = pose.rotation
+    return DualTensor(Tensor(x, y, x.cross(y)), pose.position)
+
+
 compose_poses = repeated(operator.matmul)
 
 
@@ -83,7 +90,7 @@ def frame_motions(geometry: Geometry, jet: Sequence[Values], frames: Sequence[in
         tip = Body(geometry.frame(frames[0]), still)
         for link in reversed(links):
             tip = _toward_base(tip, link)
-        return [tip]
+        return [Body(_from_two_axes(tip.pose), tip.twist)]
     bodies = {WORLD: Body(DualTensor(), still)}
     for joint, link in zip(joints, links, strict=True):
         bodies[joint] = _toward_tip(bodies[topology.joints[joint].parent], link)

@@ -18,6 +18,8 @@ _FOLDING = frozenset([0.0, 1.0, -1.0, math.nan])
 # Choices that share a call read their condition once.
 _CHOICES_AT_ONCE = 8
 
+_flatten: Callable[[Any], tuple[list[Scalar], Any]] = jax.tree.flatten
+
 
 @functools.lru_cache(maxsize=4096)
 def _routine(
@@ -60,7 +62,7 @@ def _select_each(condition: Truth, pairs: Sequence[tuple[Scalar, Scalar]]) -> li
 
 def choose(condition: Truth, then: State, otherwise: State) -> State:
     """One of two scalars, or of two pytrees of them. Both are computed."""
-    leaves, structure = jax.tree.flatten(then)
+    leaves, structure = _flatten(then)
     pairs = list(zip(leaves, structure.flatten_up_to(otherwise), strict=True))
     if type(condition) is not Symbol or len(pairs) < _CHOICES_AT_ONCE:
         return structure.unflatten([select(condition, *pair) for pair in pairs])
@@ -87,7 +89,7 @@ def repeat_while(
 
     For the sake of other samples, `step` may be called beyond the end. What it gives is ignored.
     """
-    leaves, structure = jax.tree.flatten(state)
+    leaves, structure = _flatten(state)
     condition = going(state)
     recorder = recorder_of([condition, *leaves])
     if recorder is None:

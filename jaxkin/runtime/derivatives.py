@@ -38,7 +38,7 @@ def _chain(name: str, values: Sequence[Scalar], result: Scalar, which: int, d: S
 
 def _record(recorder: Recorder, operation: Any, operands: Sequence[Scalar]) -> list[Scalar]:
     if operation == "harmless":
-        return [select(*operands, 0.0)]
+        return [select(operands[0], operands[1], 0.0)]
     return recorder.apply(operation, operands)
 
 

@@ -89,7 +89,7 @@ def define(
 
 
 def varying_alike(arrays: Sequence[Any]) -> list[Any]:
-    """Inside `shard_map`, mark each array as differing between the devices that any of them does."""
+    """Inside `shard_map`, mark all arrays as differing between devices if any of them does."""
     own = [jax.typeof(array).manual_axis_type.varying for array in arrays]
     lacking = [tuple(frozenset().union(*own) - axes) for axes in own]
     pairs = zip(arrays, lacking, strict=True)

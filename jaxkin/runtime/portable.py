@@ -21,7 +21,7 @@ from jaxkin.runtime.program import Program
 from jaxkin.runtime.schedule import Calls, Repeat, schedule_of, side_by_side
 
 Work = Float[Array, "slots samples"]
-Step = Callable[[Work, Int[Array, "values calls 1"]], Work]
+Step = Callable[[Work, Any], Work]
 
 # XLA compiles a routine again for each place that calls it. With more places than this for each
 # routine, one loop that switches between the routines is far quicker to compile.
@@ -165,7 +165,7 @@ class _Runner:
 
         branches = [functools.partial(branch, routine) for routine in tables]
 
-        def advance(work: Work, place: Array) -> tuple[Work, None]:
+        def advance(work: Work, place: Any) -> tuple[Work, None]:
             return lax.switch(place[0], branches, place[1], work), None
 
         return lax.scan(advance, work, np.array(places, np.int32))[0]
@@ -179,9 +179,9 @@ def run(kernel: Kernel, operands: Sequence[Array], groups: int, samples: int) ->
     first = np.zeros((spare, 1), kernel.dtype)
     for value, slot in schedule.constants.items():
         first[slot - kernel.program.inputs] = value
-    rows = [array.reshape(-1, array.shape[-1]).T for array in operands]
+    rows: list[Any] = [array.reshape(-1, array.shape[-1]).T for array in operands]
     work = jnp.concatenate(
-        [jnp.broadcast_to(part, (len(part), samples)) for part in (*rows, first)]
+        [jnp.broadcast_to(part, (len(part), samples)) for part in [*rows, first]]
     )
     work = _Runner(schedule.body, samples == 1).run(schedule.body, work)
     results = []

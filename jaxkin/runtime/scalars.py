@@ -76,6 +76,7 @@ def harmless(wanted: Truth, tree: Tree) -> Tree:
 
     A derivative takes zeros in their place then, so that a NaN among them cannot reach a gradient
     that other samples share. The results themselves need no such step, and do not pay for it.
+    `wanted` must depend on the sample.
     """
     if type(wanted) is not Symbol:
         return jax.tree.map(lambda value: select(wanted, value, 0.0), tree)

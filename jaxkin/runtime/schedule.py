@@ -140,7 +140,7 @@ class _Scheduler:
     def run(
         self, program: Program, inputs: Sequence[int], body: list[Calls | Repeat], in_loop: bool
     ) -> tuple[list[int], set[int]]:
-        """Add a program to `body`. Returns the slots of its results, and those that it still holds."""
+        """Add a program to `body`. Returns its results' slots, and those that it still holds."""
         slot, steps = list(inputs), []
         borrowed = set(range(program.inputs))
         for step, start, stop in numbered(program.inputs, program.steps):

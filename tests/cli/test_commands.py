@@ -103,9 +103,14 @@ def test_second_run_compiles_nothing_even_for_another_log(run, tmp_path):
     first = command("eval arm.yaml log.csv --order 1", **variables)
     assert first.returncode == 0 and "compilation cache miss" in first.stderr.lower()
     assert list(tmp_path.glob("**/jaxkin/*chunk*"))
+    kernels = {path: path.stat().st_mtime_ns for path in tmp_path.glob("**/jaxkin/kernels/*")}
     Path("log.csv").write_text("".join(Path("log.csv").read_text().splitlines(True)[:99]))
     second = command("eval arm.yaml log.csv --order 1", **variables)
     assert "cache hit" in second.stderr and "compilation cache miss" not in second.stderr.lower()
+    assert kernels
+    assert kernels == {
+        path: path.stat().st_mtime_ns for path in tmp_path.glob("**/jaxkin/kernels/*")
+    }
     # The process starts in float32, and the table has float64's digits.
     x = float(second.stdout.splitlines()[1].split(",")[1])
     _, base, elbow, slide = np.loadtxt("log.csv", delimiter=",", skiprows=1)[0]

@@ -111,6 +111,41 @@ def test_a_passive_ball_turns_through_every_angle():
     assert motion.condition.max() < 10
 
 
+def test_a_track_goes_on_after_an_exactly_flat_pose():
+    parallelogram = linkage(4, 1, 4, 1, crank=60, coupler=-1.0, rocker=1.0)
+    motion = jk.track(parallelogram, turning([0.5, 0, np.pi, 1, 2, 0.3, 3, 1]), "rocker")
+    assert list(motion.status) == [0, jk.Status.RANK_LOSS, jk.Status.RANK_LOSS, 0, 0, 0, 0, 0]
+    close(motion.coordinates[3:, :2, 2], motion.active[3:, :2, 0], 1e-12)
+
+
+def test_long_jumps_among_crowded_modes_end_where_short_steps_do():
+    """A general hexapod has up to 40 modes. The reference is plain Newton, in 400 small steps."""
+    random = np.random.default_rng(2)
+    feet, heads = (random.uniform(-0.5, 0.5, (6, 3)) * [1, 1, 0.2] for _ in range(2))
+    hexapod = jk.catalog.stewart_gough(base_anchors=feet, platform_anchors=heads)
+    start = np.linalg.norm(heads + [0, 0, 0.6] - feet, axis=1)
+    lengths = start + random.uniform(-0.15, 0.15, (300, 6))
+    position, turn = np.tile([0, 0, 0.6], (300, 1)), np.tile(np.eye(3), (300, 1, 1))
+    least = np.ones(300)
+    for share in np.linspace(0, 1, 401).repeat(2).tolist() + [1] * 3:
+        arms = heads @ turn.mT
+        legs = position[:, None] + arms - feet
+        sizes = np.linalg.norm(legs, axis=-1)
+        matrix = np.concatenate([legs, np.cross(arms, legs)], -1) / sizes[..., None]
+        error = start + share * (lengths - start) - sizes
+        step = np.linalg.solve(matrix, error[..., None])[..., 0].clip(-0.1, 0.1)
+        position, turn = (
+            position + step[:, :3],
+            Rotation.from_rotvec(step[:, 3:]).as_matrix() @ turn,
+        )
+        least = np.minimum(least, 0.02 - np.abs(step).max(1))
+    smooth = least > 0
+    motion = jk.forward(hexapod, lengths[:, None], "platform")
+    assert 50 < smooth.sum() < 290 and motion.ok[smooth].all()
+    close(motion.pose[smooth, :3], np.concatenate([turn, position[..., None]], -1)[smooth], 1e-9)
+    assert not motion.ok[np.abs(error).max(1) > 1e-3].any()
+
+
 def test_a_failed_sample_leaves_masked_gradients_alone():
     def cost(mechanism, q, point, weights):
         motion = jk.forward(mechanism, q, "rocker")

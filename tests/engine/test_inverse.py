@@ -100,6 +100,20 @@ def test_gradient_of_a_redundant_solution():
     close(inner(both(inputs)[1], direction), expected, 1e-8)
 
 
+def test_a_point_that_is_not_finite_leaves_masked_gradients_alone():
+    delta = jk.catalog.delta()
+    jet = targets(delta)[1].point()[0, :2]
+
+    def cost(mechanism, point):
+        motion = jk.inverse_point(mechanism, "platform", jet, point)
+        return jnp.where(motion.ok, motion.active, 0).sum()
+
+    gradient = jax.jit(jax.grad(lambda m, points: jax.vmap(cost, (None, 0))(m, points).sum()))
+    spoiled, twice = (gradient(delta, np.array([[0, 0, 0], [x, 0, 0]])) for x in (np.nan, 0.0))
+    close(2 * spoiled.joint_position, twice.joint_position, 1e-13)
+    assert np.abs(twice.joint_position).max() > 1
+
+
 def _exponential(vector):
     """A plain series, which is smooth at zero."""
     generator = jnp.cross(jnp.eye(3), vector)

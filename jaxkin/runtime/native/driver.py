@@ -1,9 +1,9 @@
 """The one function that XLA calls, as LLVM text. It runs a kernel's table on XLA's threads.
 
 The table is the call's first operand: a `Header`, the keys of the routines that it uses, the bytes
-of each result, and its steps. A step is a routine's place among those keys and then that routine's own words, or `END`.
-Threads claim parts of the batch, and run the table's three sections on each: the start once, the
-middle for each block of samples, and the finish once.
+of each result, and its steps. A step is `END`, or a routine's place among those keys and then that
+routine's own words. Threads claim parts of the batch, and run the table's three sections on each:
+the start once, the middle for each block of samples, and the finish once.
 
 The layouts of XLA's structures are those of `xla/ffi/api/c_api.h` in jaxlib, at version 0.3.
 """
@@ -43,6 +43,7 @@ TYPES = """
 """
 
 _FRAME = {"extension": 8, "api": 16, "context": 24, "operands": 72, "results": 112}
+_METADATA = {"size": 8, "chain": 16, "version": 24, "traits": 32}
 _API = {"create_error": 48, "destroy_error": 64, "schedule": 136, "count_threads": 144}
 # A job lives until its last owner leaves, for a thread may start after the call has returned.
 # The routines' addresses follow it, and then each thread's work array.
@@ -256,7 +257,7 @@ inspect:
 br i1 %asks.version, label %answer, label %run
 answer:
 {_read("ptr", "extension", {"metadata": 24}, "metadata")}
-{_at("metadata", {"size": 8, "chain": 16, "version": 24, "traits": 32}, "size", "chain", "version", "traits")}
+{_at("metadata", _METADATA, *_METADATA)}
 store i64 24, ptr %size.at
 store ptr null, ptr %chain.at
 store [2 x i32] [i32 0, i32 3], ptr %version.at

@@ -56,19 +56,19 @@ class _Writer:
             words += [*self.offsets([slot]), *bits.tolist()]
         return words
 
-    def body(self, parts: Sequence[Calls | Repeat]) -> list[int]:
+    def body(self, parts: Sequence[Any]) -> list[int]:
         words: list[int] = []
         # Calls of one routine that follow each other make one step.
         for routine, run in itertools.groupby(parts, lambda part: getattr(part, "routine", None)):
             if routine is None:
                 words += itertools.chain.from_iterable(map(self.loop, run))
             else:
-                rows = [row for calls in run for row in calls[1]]
+                rows = [row for calls in run for row in calls.slots]
                 words += [self.routine(text_of, routine, self.vectors), len(rows)]
                 words += self.offsets([*itertools.chain.from_iterable(rows)])
         return words
 
-    def loop(self, loop: Any) -> list[int]:
+    def loop(self, loop: Repeat) -> list[int]:
         inner = self.body(loop.body)
         test = [self.routine(transfer.branch, self.vectors), *self.offsets([loop.condition])]
         length = len(inner) + len(test) + 2
@@ -108,20 +108,20 @@ def table_of(kernel: Kernel, vectors: Vectors, by_group: tuple[bool, ...]) -> Ta
     slots = schedule.slots + sum(port.size for port in kernel.results if port.shared)
     if slots * vectors.bytes >= 2**31:
         raise RuntimeError(f"one sample needs {slots} numbers at once, which is too many")
-    start, middle, finish = writer.fill(list(schedule.constants.items())), [], []
-    inputs = grouped(range(kernel.program.inputs), kernel.operands)
-    for index, (port, own) in enumerate(zip(kernel.operands, inputs, strict=True)):
-        routine = writer.routine(
-            transfer.load_shared if port.shared else transfer.load_rows, vectors
-        )
-        (start if port.shared else middle).extend(
-            writer.transfer(routine, index + 1, by_group[index], own)
-        )
-    ahead = []
-    for index, port in enumerate(kernel.operands):
-        ahead += (
-            [] if port.shared else writer.prefetches("operands", index + 1, by_group[index], port)
-        )
+    start, middle, finish = writer.fill(list(schedule.constants.items())), list[int](), list[int]()
+    inputs, ahead = grouped(range(kernel.program.inputs), kernel.operands), []
+    for index, (port, own, grouping) in enumerate(
+        zip(kernel.operands, inputs, by_group, strict=True), 1
+    ):
+        if port.shared:
+            start += writer.transfer(
+                writer.routine(transfer.load_shared, vectors), index, grouping, own
+            )
+        else:
+            middle += writer.transfer(
+                writer.routine(transfer.load_rows, vectors), index, grouping, own
+            )
+            ahead += writer.prefetches("operands", index, grouping, port)
     for index, port in enumerate(kernel.results):
         ahead += [] if port.shared else writer.prefetches("results", index, True, port)
     middle += writer.body_with(schedule.body, ahead)

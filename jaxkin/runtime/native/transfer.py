@@ -73,7 +73,7 @@ def _shuffle(name: str, kind: str, first: str, second: str, places: list[int]) -
 
 def _rows(vectors: Vectors, arrays: str, element: str, tile: str, narrow: str) -> str:
     """Point `%row0`, `%row1`, ... at a block's rows. Run `tile` for each four columns from
-    `%left`, or `narrow` for each column if there are fewer. The last tile overlaps its neighbour."""
+    `%left`, or `narrow` for each column if there are fewer. The last two tiles may overlap."""
     rows = "\n".join(
         f"%sample{lane} = add i64 %first, {lane}\n"
         f"%within{lane} = call i64 @llvm.umin.i64(i64 %sample{lane}, i64 %last)\n"
@@ -113,7 +113,8 @@ def _transposed(vectors: Vectors, values: list[str], lines: list[str]) -> list[s
         for k in range(_TILE):
             upper = k & distance
             places = [
-                (lane & ~distance | upper) + (lanes if lane & distance else 0) for lane in range(lanes)
+                (lane & ~distance | upper) + (lanes if lane & distance else 0)
+                for lane in range(lanes)
             ]
             values[k], pair = f"%swap{distance}.{k}", (earlier[k - upper], earlier[k | distance])
             lines.append(_shuffle(values[k], vectors.type, *pair, places))
@@ -127,7 +128,7 @@ def load_rows(vectors: Vectors) -> str:
     for lane in range(lanes):
         tile += [
             f"%from{lane} = getelementptr {scalar}, ptr %row{lane}, i64 %left",
-            f"%piece{lane} = load <{_TILE} x {scalar}>, ptr %from{lane}, align {vectors.dtype.itemsize}",
+            f"%piece{lane} = load <{_TILE} x {scalar}>, ptr %from{lane}, align 4",
         ]
         narrow += [
             f"%at{lane} = getelementptr {scalar}, ptr %row{lane}, i64 %column",
@@ -162,7 +163,9 @@ def store_rows(vectors: Vectors, dtype: np.dtype) -> str:
     for lane in range(vectors.lanes):
         k = lane % _TILE
         tile += [
-            _shuffle(f"%piece{lane}", wide, f"%out{k}", "poison", [*range(lane - k, lane - k + _TILE)]),
+            _shuffle(
+                f"%piece{lane}", wide, f"%out{k}", "poison", [*range(lane - k, lane - k + _TILE)]
+            ),
             f"%to{lane} = getelementptr {element}, ptr %row{lane}, i64 %left",
             f"store <{_TILE} x {element}> %piece{lane}, ptr %to{lane}, align {dtype.itemsize}",
         ]

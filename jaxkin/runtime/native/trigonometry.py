@@ -11,7 +11,7 @@ from jaxkin.runtime.scalars import select
 
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291048747")
 TURN_BITS = {4: 10, 8: 20}
-"""By a float's bytes: the quarter turns, in bits, for which products with parts of π/2 are exact."""
+"""By a float's bytes: the bits of quarter turns whose products with parts of π/2 are exact."""
 
 
 def _half_pi_parts(dtype: np.dtype) -> list[float]:
@@ -34,7 +34,7 @@ def _tail(square: Scalar, first: int, terms: int) -> Scalar:
 
 
 def _nearest_whole(value: Scalar, dtype: np.dtype) -> Scalar:
-    """A sum this large has no digits left for a fraction. Older processors cannot round otherwise."""
+    """So large a sum has no digits for a fraction. Old processors have no other way to round."""
     large = 1.5 * 2.0 ** np.finfo(dtype).nmant
     return (value + large) - large
 
