@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxkin.runtime.program import Loop, Mask, Program, Root, extract, numbered, remembered
+from jaxkin.runtime.program import Loop, Mask, Program, Root, extract, numbered, program_of, remembered
 from jaxkin.runtime.recording import Recorder
 
 # LLVM's time grows faster than a function's length. Pieces this long run as fast as a whole.
@@ -83,12 +83,26 @@ def _rebuild(
     return Program(len(inputs), [step for step, _, _ in recorder.steps], results)
 
 
+def _result_by_result(routine: Program) -> Program:
+    """Each step as late as it can be, so that few values wait in registers at a time."""
+    steps = {entry[1]: entry for entry in numbered(routine.inputs, routine.steps)}
+    pending, ordered = sorted(routine.results, reverse=True), []
+    while pending:
+        if pending[-1] not in steps:
+            pending.pop()
+        elif missing := [place for place in steps[pending[-1]][0][1:] if place in steps]:
+            pending.append(min(missing))
+        else:
+            ordered.append(steps.pop(pending.pop()))
+    return program_of(ordered, range(routine.inputs), routine.results)
+
+
 @remembered
 def _needed(program: Program, wanted: Mask) -> tuple[Program, list[int]]:
     """The program that gives the wanted results, and which of the inputs it takes."""
     plan, needed = _plan(program, wanted)
     reads = [place for place in range(program.inputs) if place in needed]
-    return _rebuild(program, wanted, reads, plan), reads
+    return _result_by_result(_rebuild(program, wanted, reads, plan)), reads
 
 
 @remembered
