@@ -4,7 +4,16 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxkin.runtime.program import Loop, Mask, Program, Root, extract, numbered, program_of, remembered
+from jaxkin.runtime.program import (
+    Loop,
+    Mask,
+    Program,
+    Root,
+    extract,
+    numbered,
+    program_of,
+    remembered,
+)
 from jaxkin.runtime.recording import Recorder
 
 # LLVM's time grows faster than a function's length. Pieces this long run as fast as a whole.

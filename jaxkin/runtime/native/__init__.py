@@ -1,7 +1,7 @@
 """The native back end: vector code for the host's processor, with one sample in each lane.
 
 LLVM compiles each routine of a program once. The rest of the program is a table that says which
-routine runs next, and on which slots. So compiling takes as long for 2,000 joints as for two, and
+routine runs next, and on which slots. So LLVM takes as long for 2,000 joints as for two, and
 no time at all for another size of batch.
 """
 
