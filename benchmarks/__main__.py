@@ -39,7 +39,7 @@ SECTIONS = {
     "jet-gradient-a": ("speed", "jet_gradient", "A"),
     "jet-gradient-b": ("speed", "jet_gradient", "B"),
 }
-_NOT_QUICK = ("largest", "strandbeest", "jet-gradient")
+_NOT_QUICK = ("order-with-loops", "loops", "legs", "largest", "strandbeest", "jet-gradient")
 _PACKAGES = ("jaxkin", "jax", "jaxlib", "llvmlite", "casadi", "pin", "frax", "ruckig")
 
 

@@ -19,6 +19,11 @@ def pytest_configure(config):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+def pytest_collection_modifyitems(items):
+    """The benchmarks' test is by far the longest. Started last, it would leave a core idle."""
+    items.sort(key=lambda item: item.path.name != "test_benchmarks.py")
+
+
 @pytest.fixture(params=["native", "portable"])
 def back_end(request, monkeypatch):
     """The back end is chosen when a program is compiled, so none may be left from another."""
