@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Iterable, Sequence
 
 from jaxkin.runtime.control import repeated
@@ -20,7 +19,7 @@ def _sum(terms: Sequence[Scalar]) -> Scalar:
 
 @repeated
 def _products(pairs: Sequence[tuple[Scalar, Scalar]]) -> Scalar:
-    return sum((operator.mul(*pair) for pair in pairs), 0.0)
+    return sum((left * right for left, right in pairs), 0.0)
 
 
 @repeated

@@ -12,9 +12,8 @@ import numpy as np
 from jaxkin.algebra.least_squares import Factors, Row, factorise, solve
 from jaxkin.algebra.norms import dot, sum_of_squares
 from jaxkin.kinematics.closure import Equations, Linearised
-from jaxkin.runtime.control import choose
 from jaxkin.runtime.recording import Scalar
-from jaxkin.runtime.scalars import sqrt
+from jaxkin.runtime.scalars import larger, sqrt
 
 
 def probes(rows: int, count: int) -> list[list[float]]:
@@ -72,4 +71,4 @@ class PassiveBlock(NamedTuple):
         # Each self-motion that is held still counts as one more row, of length 1.
         held = structure.redundancy
         square = (entries + held) * (inverse + held) * (1 / len(structure.involved))
-        return sqrt(choose(square < 1.0, 1.0, square))
+        return sqrt(larger(square, 1.0))
