@@ -5,11 +5,11 @@ from jaxkin.building import Axis, Branch, Builder, Placement
 from jaxkin.dynamics.forces import Payload, inverse_dynamics
 from jaxkin.errors import JaxkinError
 from jaxkin.formats import load, save
-from jaxkin.kinematics.assemblies import assemblies, postures
-from jaxkin.kinematics.closure_matrix import closure
+from jaxkin.kinematics.closure.matrix import closure
 from jaxkin.kinematics.forward import forward, track
 from jaxkin.kinematics.inverse import inverse, inverse_point
 from jaxkin.kinematics.jacobian import jacobian
+from jaxkin.kinematics.modes.search import assemblies, postures
 from jaxkin.kinematics.motion import Motion
 from jaxkin.kinematics.status import Status
 from jaxkin.kinematics.targets import time_jet, twist_jet

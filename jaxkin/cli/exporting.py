@@ -11,7 +11,7 @@ from jaxkin.export import Exported, export_c, export_plan_c
 from jaxkin.export.answers import AXES
 from jaxkin.export.files import paths_of
 from jaxkin.export.mechanisms import INVERSES
-from jaxkin.kinematics.stepping import MOST_ITERATIONS
+from jaxkin.kinematics.position.step_control import MOST_ITERATIONS
 from jaxkin.tasks import load_plan
 
 _OF_A_MODEL = (

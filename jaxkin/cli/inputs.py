@@ -10,7 +10,7 @@ import numpy as np
 from jaxkin.cli.console import remark
 from jaxkin.errors import JaxkinError, index_of, listing
 from jaxkin.formats import load_model
-from jaxkin.kinematics.assemblies import Assemblies, assemblies
+from jaxkin.kinematics.modes.search import Assemblies, assemblies
 from jaxkin.kinematics.status import REASONS, Status
 from jaxkin.logs.reading import read_log
 from jaxkin.logs.trace import Trace, follow, without_influence

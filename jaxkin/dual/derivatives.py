@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxkin.algebra import bell, jets
 from jaxkin.algebra.arrays import real_array
 from jaxkin.algebra.dual import Dual, DualVector
-from jaxkin.kinematics import fields
+from jaxkin.kinematics.frames import fields
 from jaxkin.kinematics.inputs import check_batches, check_order
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from jaxkin.algebra.dual import DualTensor, DualVector
 from jaxkin.algebra.jets import leibniz, point_jet, transported
 from jaxkin.algebra.vectors import Tensor, Vector, pytree
-from jaxkin.kinematics.serial import Body
+from jaxkin.kinematics.frames.serial import Body
 from jaxkin.runtime.program.control import repeated
 from jaxkin.runtime.program.recording import Scalar
 

@@ -16,8 +16,8 @@ from jaxkin.algebra.arrays import real_array
 from jaxkin.dynamics.joints import Losses
 from jaxkin.dynamics.sample import Loads, Setting, forces_of_one
 from jaxkin.errors import JaxkinError, index_of, listing
-from jaxkin.kinematics.closure_matrix import row_names
-from jaxkin.kinematics.geometry import cast
+from jaxkin.kinematics.closure.matrix import row_names
+from jaxkin.kinematics.frames.geometry import cast
 from jaxkin.kinematics.inputs import check_batches
 from jaxkin.kinematics.motion import Motion, coordinates_of
 from jaxkin.kinematics.status import Status, raise_if_failed, summary_of

@@ -8,8 +8,8 @@ from jaxkin.algebra.dual import Dual, DualVector
 from jaxkin.algebra.jets import leibniz
 from jaxkin.algebra.rotations import angular_velocity_jet, quaternion_jet, rate_axes_jet
 from jaxkin.algebra.vectors import Vector
-from jaxkin.kinematics.geometry import Geometry
-from jaxkin.kinematics.links import Values, screws
+from jaxkin.kinematics.frames.geometry import Geometry
+from jaxkin.kinematics.frames.links import Values, screws
 from jaxkin.runtime.program.control import repeated
 from jaxkin.runtime.program.recording import Scalar
 from jaxkin.runtime.program.scalars import select

@@ -14,11 +14,11 @@ from jaxkin.algebra.jets import leibniz, point_jet
 from jaxkin.algebra.least_squares import Row
 from jaxkin.algebra.vectors import Vector
 from jaxkin.dynamics.bodies import about_origin
-from jaxkin.kinematics import relations
-from jaxkin.kinematics.closure import Equations, linearise
-from jaxkin.kinematics.links import Values
-from jaxkin.kinematics.passive import PassiveBlock
-from jaxkin.kinematics.serial import Body
+from jaxkin.kinematics.closure import relations
+from jaxkin.kinematics.closure.equations import Equations, linearise
+from jaxkin.kinematics.closure.passive import PassiveBlock
+from jaxkin.kinematics.frames.links import Values
+from jaxkin.kinematics.frames.serial import Body
 from jaxkin.model.topology import ClosureKind
 from jaxkin.runtime.program.control import repeated
 from jaxkin.runtime.program.recording import Scalar

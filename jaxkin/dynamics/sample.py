@@ -18,11 +18,11 @@ from jaxkin.algebra.vectors import Tensor, Vector
 from jaxkin.dynamics.bodies import Inertia, about_origin, needed_wrench, with_part
 from jaxkin.dynamics.joints import LoadedJoint, Losses
 from jaxkin.dynamics.loops import ClosureForces
-from jaxkin.kinematics.closure import Equations
-from jaxkin.kinematics.geometry import Geometry
-from jaxkin.kinematics.links import Values, links_of
-from jaxkin.kinematics.precision import precision_of
-from jaxkin.kinematics.serial import Body, toward_tip
+from jaxkin.kinematics.closure.equations import Equations
+from jaxkin.kinematics.frames.geometry import Geometry
+from jaxkin.kinematics.frames.links import Values, links_of
+from jaxkin.kinematics.frames.serial import Body, toward_tip
+from jaxkin.kinematics.rounding.precision import precision_of
 from jaxkin.kinematics.status import Status, Tolerances
 from jaxkin.kinematics.structure import whole_structure
 from jaxkin.model.topology import WORLD

@@ -12,10 +12,10 @@ import jax
 from jaxkin.algebra.norms import all_finite
 from jaxkin.algebra.subspaces import row_basis
 from jaxkin.dynamics.sample import Loads, Setting, forces_of_one
-from jaxkin.kinematics import fields
+from jaxkin.kinematics.frames import fields
 from jaxkin.kinematics.inverse import dense_passive_block
 from jaxkin.kinematics.jacobian import COLUMN_FIELDS
-from jaxkin.kinematics.locating import Starts
+from jaxkin.kinematics.position.starts import Starts
 from jaxkin.kinematics.sample import Given, Question, motion_of_one
 from jaxkin.kinematics.status import Status
 from jaxkin.runtime.program.control import choose, nan_unless, repeat_while

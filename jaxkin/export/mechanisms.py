@@ -17,8 +17,8 @@ from jaxkin.export.files import Exported, Files, whole_number
 from jaxkin.export.functions import Functions
 from jaxkin.formats.files import PathLike
 from jaxkin.kinematics.inputs import check_mechanism
+from jaxkin.kinematics.position.step_control import MOST_ITERATIONS
 from jaxkin.kinematics.status import Status
-from jaxkin.kinematics.stepping import MOST_ITERATIONS
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.runtime.backends.c.source import braced
 from jaxkin.runtime.binding.host import is_traced

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkin.kinematics.locating import Starts
 from jaxkin.kinematics.motion import Motion
+from jaxkin.kinematics.position.starts import Starts
+from jaxkin.kinematics.position.trajectories import in_pieces
 from jaxkin.kinematics.sample import Given, Question, motion_of_one, track_one
-from jaxkin.kinematics.tracking import in_pieces
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.runtime.binding.samples import Shared, along_time, over_samples
 

@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxkin.kinematics.batches import Tracked, motion_of
-from jaxkin.kinematics.crossings import doubtful, through_crossings
-from jaxkin.kinematics.geometry import cast
+from jaxkin.kinematics.frames.geometry import cast
 from jaxkin.kinematics.inputs import Frames, active_jet, check_batches, frame_indices, guess_array
-from jaxkin.kinematics.locating import Starts
 from jaxkin.kinematics.motion import Motion
+from jaxkin.kinematics.orders.crossings import doubtful, through_crossings
+from jaxkin.kinematics.position.starts import Starts
 from jaxkin.kinematics.sample import Given, Question
 from jaxkin.kinematics.structure import structure_of
 from jaxkin.model.mechanism import Mechanism

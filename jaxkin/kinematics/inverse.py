@@ -13,10 +13,10 @@ from jaxkin.algebra.arrays import real_array
 from jaxkin.errors import JaxkinError, index_of
 from jaxkin.kinematics import inputs
 from jaxkin.kinematics.batches import motion_of
-from jaxkin.kinematics.closure import linearise
-from jaxkin.kinematics.geometry import cast
-from jaxkin.kinematics.locating import Starts
+from jaxkin.kinematics.closure.equations import linearise
+from jaxkin.kinematics.frames.geometry import cast
 from jaxkin.kinematics.motion import Motion
+from jaxkin.kinematics.position.starts import Starts
 from jaxkin.kinematics.sample import Given, Question, equations_of
 from jaxkin.kinematics.structure import Goal, Structure, structure_of
 from jaxkin.model.mechanism import Mechanism

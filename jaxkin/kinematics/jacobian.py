@@ -17,8 +17,9 @@ from jaxkin.algebra.dual import DualTensor, DualVector
 from jaxkin.algebra.jets import leibniz, point_jet, product_jet, total
 from jaxkin.algebra.vectors import Vector
 from jaxkin.errors import index_of
-from jaxkin.kinematics import fields, inputs
+from jaxkin.kinematics import inputs
 from jaxkin.kinematics.forward import forward
+from jaxkin.kinematics.frames import fields
 from jaxkin.model.mechanism import Mechanism
 
 

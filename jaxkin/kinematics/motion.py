@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxkin.algebra.arrays import real_array
 from jaxkin.errors import JaxkinError
-from jaxkin.kinematics import fields
+from jaxkin.kinematics.frames import fields
 from jaxkin.kinematics.inputs import check_batches, check_mechanism
 from jaxkin.kinematics.status import Status, raise_if_failed, summary_of
 from jaxkin.model.mechanism import Mechanism

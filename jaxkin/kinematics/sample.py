@@ -12,16 +12,16 @@ import numpy as np
 from jaxkin.algebra.dual import DualTensor, DualVector
 from jaxkin.algebra.norms import all_finite
 from jaxkin.algebra.vectors import Vector
-from jaxkin.kinematics import relations
-from jaxkin.kinematics.closure import End, Equations
-from jaxkin.kinematics.geometry import Geometry
+from jaxkin.kinematics.closure import relations
+from jaxkin.kinematics.closure.equations import End, Equations
+from jaxkin.kinematics.frames.geometry import Geometry
+from jaxkin.kinematics.frames.links import Values
+from jaxkin.kinematics.frames.serial import Body, frame_motions
 from jaxkin.kinematics.inputs import Frames
-from jaxkin.kinematics.links import Values
-from jaxkin.kinematics.locating import Located, Starts, Tracking, from_start, locate
 from jaxkin.kinematics.motion import Motion
-from jaxkin.kinematics.precision import largest_unit
-from jaxkin.kinematics.recurrence import Solution, compatible, solve_jets
-from jaxkin.kinematics.serial import Body, frame_motions
+from jaxkin.kinematics.orders.recurrence import Solution, compatible, solve_jets
+from jaxkin.kinematics.position.starts import Located, Starts, Tracking, from_start, locate
+from jaxkin.kinematics.rounding.precision import largest_unit
 from jaxkin.kinematics.status import Status
 from jaxkin.kinematics.structure import Structure
 from jaxkin.runtime.binding.samples import Output

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 from scipy.cluster.hierarchy import DisjointSet
 
-from jaxkin.kinematics.relations import Term, all_relations, peel, variables_of
+from jaxkin.kinematics.closure.relations import Term, all_relations, peel, variables_of
 from jaxkin.model.topology import CLOSURE_ROWS, WORLD, ClosureKind, Topology
 
 

@@ -7,7 +7,7 @@ from engine.engine_checks import close
 from modelling.examples import four_bar
 
 import jaxkin as jk
-from jaxkin.kinematics import tracking
+from jaxkin.kinematics.position import trajectories
 from jaxkin.runtime.binding.samples import anywhere
 
 SAMPLES = 1100
@@ -24,14 +24,14 @@ def record():
         return anywhere(wrong)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tracking, "anywhere", noting)
+        patch.setattr(trajectories, "anywhere", noting)
         yield redone
 
 
 def compared(record, solve, *given):
     """The motion, and how many pieces were redone. A batch as large as this one is not cut."""
     record.clear()
-    whole = solve(*(np.stack([part] * tracking._ENOUGH_TRAJECTORIES) for part in given))
+    whole = solve(*(np.stack([part] * trajectories._ENOUGH_TRAJECTORIES) for part in given))
     jax.effects_barrier()
     assert not record
     motion = solve(*given)

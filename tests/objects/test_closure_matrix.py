@@ -7,9 +7,9 @@ from engine.engine_checks import close, finite_difference
 
 import jaxkin as jk
 from jaxkin import oracle
-from jaxkin.kinematics.closure import linearise
+from jaxkin.kinematics.closure.equations import linearise
+from jaxkin.kinematics.closure.slopes import slopes_of_product
 from jaxkin.kinematics.sample import Question, equations_of
-from jaxkin.kinematics.slopes import slopes_of_product
 from jaxkin.kinematics.structure import structure_of
 
 RANDOM = np.random.default_rng(0)

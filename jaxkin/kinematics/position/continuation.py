@@ -13,12 +13,11 @@ from jaxkin.algebra.least_squares import Row
 from jaxkin.algebra.norms import dot, largest, sum_of_squares
 from jaxkin.algebra.rotations import Quaternion
 from jaxkin.algebra.vectors import Vector
-from jaxkin.kinematics.closure import End, Equations, linearise, mismatch
-from jaxkin.kinematics.geometry import Geometry
-from jaxkin.kinematics.passive import PassiveBlock, probes
-from jaxkin.kinematics.relations import variables_of
-from jaxkin.kinematics.status import Status, Tolerances
-from jaxkin.kinematics.stepping import (
+from jaxkin.kinematics.closure.equations import End, Equations, linearise, mismatch
+from jaxkin.kinematics.closure.passive import PassiveBlock, probes
+from jaxkin.kinematics.closure.relations import variables_of
+from jaxkin.kinematics.frames.geometry import Geometry
+from jaxkin.kinematics.position.step_control import (
     WALKING,
     AtAnchor,
     Findings,
@@ -28,6 +27,7 @@ from jaxkin.kinematics.stepping import (
     judge,
     nearly_there,
 )
+from jaxkin.kinematics.status import Status, Tolerances
 from jaxkin.kinematics.structure import Structure
 from jaxkin.runtime.program.control import choose, only_if, repeat_while, repeated
 from jaxkin.runtime.program.recording import Scalar, Truth

@@ -17,10 +17,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkin.kinematics.batches import Tracked, continued
-from jaxkin.kinematics.geometry import cast
+from jaxkin.kinematics.closure.passive import probes
+from jaxkin.kinematics.frames.geometry import cast
 from jaxkin.kinematics.motion import Motion
-from jaxkin.kinematics.passive import probes
-from jaxkin.kinematics.precision import WORST_SHARE
+from jaxkin.kinematics.rounding.precision import WORST_SHARE
 from jaxkin.kinematics.sample import Given, Question
 from jaxkin.kinematics.status import Status, Tolerances
 from jaxkin.model.mechanism import Mechanism

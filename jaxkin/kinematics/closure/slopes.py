@@ -12,9 +12,9 @@ from jaxkin.algebra.dual import DualVector
 from jaxkin.algebra.jets import total
 from jaxkin.algebra.least_squares import Row
 from jaxkin.algebra.vectors import Vector
-from jaxkin.kinematics import relations
-from jaxkin.kinematics.closure import Equations, Linearised
-from jaxkin.kinematics.links import Values, screws
+from jaxkin.kinematics.closure import relations
+from jaxkin.kinematics.closure.equations import Equations, Linearised
+from jaxkin.kinematics.frames.links import Values, screws
 from jaxkin.kinematics.structure import Branch
 from jaxkin.runtime.program.control import repeated
 from jaxkin.runtime.program.recording import Scalar

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxkin.algebra.least_squares import Row
 from jaxkin.algebra.norms import dot, largest, sum_of_squares
-from jaxkin.kinematics.links import Values
-from jaxkin.kinematics.passive import PassiveBlock, probes
-from jaxkin.kinematics.slopes import slopes_of_product
+from jaxkin.kinematics.closure.passive import PassiveBlock, probes
+from jaxkin.kinematics.closure.slopes import slopes_of_product
+from jaxkin.kinematics.frames.links import Values
 from jaxkin.runtime.program.control import repeated
 from jaxkin.runtime.program.recording import Scalar
 from jaxkin.runtime.program.scalars import larger

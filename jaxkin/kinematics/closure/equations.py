@@ -17,10 +17,10 @@ from jaxkin.algebra.least_squares import Row
 from jaxkin.algebra.norms import dot
 from jaxkin.algebra.rotations import half_turn_sine, rotation_and_rate_axes
 from jaxkin.algebra.vectors import Tensor, Vector, pytree
-from jaxkin.kinematics import relations
-from jaxkin.kinematics.geometry import Geometry
-from jaxkin.kinematics.links import Link, Values, links_of, screws
-from jaxkin.kinematics.serial import Body, compose_poses
+from jaxkin.kinematics.closure import relations
+from jaxkin.kinematics.frames.geometry import Geometry
+from jaxkin.kinematics.frames.links import Link, Values, links_of, screws
+from jaxkin.kinematics.frames.serial import Body, compose_poses
 from jaxkin.kinematics.structure import Branch, Loop, Structure
 from jaxkin.model.topology import CLOSURE_ROWS, WORLD
 from jaxkin.runtime.program.control import repeated

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxkin.algebra.least_squares import Row
-from jaxkin.kinematics.assembly import assemble
-from jaxkin.kinematics.closure import Equations
-from jaxkin.kinematics.links import Values
+from jaxkin.kinematics.closure.equations import Equations
+from jaxkin.kinematics.frames.links import Values
+from jaxkin.kinematics.position.continuation import assemble
 from jaxkin.kinematics.status import Status
 from jaxkin.runtime.binding.samples import Output
 from jaxkin.runtime.program.control import choose, repeat_while, repeated

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxkin.algebra.norms import largest
-from jaxkin.kinematics.assembly import Kinds
-from jaxkin.kinematics.locating import Tracking
+from jaxkin.kinematics.position.continuation import Kinds
+from jaxkin.kinematics.position.starts import Tracking
 from jaxkin.kinematics.sample import Given, Question
 from jaxkin.kinematics.status import Tolerances
 from jaxkin.runtime.binding.samples import Output, Shared, anywhere, over_samples

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from jaxkin.kinematics.assembly import Kinds
 from jaxkin.kinematics.motion import Motion
+from jaxkin.kinematics.position.continuation import Kinds
 from jaxkin.kinematics.structure import Structure
 from jaxkin.model.mechanism import Mechanism
 

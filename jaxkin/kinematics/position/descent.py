@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 from jaxkin.algebra.least_squares import Row
 from jaxkin.algebra.norms import largest
-from jaxkin.kinematics.assembly import Kinds, moved_back, within_half_a_turn
-from jaxkin.kinematics.closure import linearise
-from jaxkin.kinematics.passive import PassiveBlock
+from jaxkin.kinematics.closure.equations import linearise
+from jaxkin.kinematics.closure.passive import PassiveBlock
+from jaxkin.kinematics.position.continuation import Kinds, moved_back, within_half_a_turn
 from jaxkin.kinematics.sample import Given, Question, equations_of, with_target
 from jaxkin.kinematics.status import Tolerances
 from jaxkin.runtime.binding.samples import Output

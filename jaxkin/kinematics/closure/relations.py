@@ -8,8 +8,8 @@ from typing import NamedTuple
 from jaxkin.algebra.jets import product_jet
 from jaxkin.algebra.least_squares import Row
 from jaxkin.algebra.norms import sum_of_squares
-from jaxkin.kinematics.geometry import Geometry
-from jaxkin.kinematics.links import Values
+from jaxkin.kinematics.frames.geometry import Geometry
+from jaxkin.kinematics.frames.links import Values
 from jaxkin.model.topology import Topology
 from jaxkin.runtime.program.control import choose, repeated
 from jaxkin.runtime.program.recording import Scalar

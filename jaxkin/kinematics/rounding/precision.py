@@ -15,12 +15,12 @@ import numpy as np
 from jaxkin.algebra.jets import leibniz
 from jaxkin.algebra.least_squares import Row
 from jaxkin.algebra.norms import dot, largest, sum_of_squares
-from jaxkin.kinematics import relations
-from jaxkin.kinematics.closure import Equations
-from jaxkin.kinematics.links import Values
-from jaxkin.kinematics.passive import PassiveBlock
-from jaxkin.kinematics.slopes import slopes_of_product
-from jaxkin.kinematics.weaknesses import Weakness, fastest_weakening, weakest_directions
+from jaxkin.kinematics.closure import relations
+from jaxkin.kinematics.closure.equations import Equations
+from jaxkin.kinematics.closure.passive import PassiveBlock
+from jaxkin.kinematics.closure.slopes import slopes_of_product
+from jaxkin.kinematics.frames.links import Values
+from jaxkin.kinematics.rounding.weaknesses import Weakness, fastest_weakening, weakest_directions
 from jaxkin.runtime.program.control import only_if, repeated
 from jaxkin.runtime.program.recording import Scalar, Truth
 from jaxkin.runtime.program.scalars import frozen, larger, not_, peak, sqrt

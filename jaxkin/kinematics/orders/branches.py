@@ -14,10 +14,10 @@ from jaxkin.algebra.dual import Dual, DualTensor, DualVector
 from jaxkin.algebra.jets import leibniz, total
 from jaxkin.algebra.rotations import Turning, angular_velocity
 from jaxkin.algebra.vectors import Vector
-from jaxkin.kinematics import relations
-from jaxkin.kinematics.closure import Equations, Linearised, Placed, stretch
-from jaxkin.kinematics.links import Link, Values, dual_angle
-from jaxkin.kinematics.serial import Body
+from jaxkin.kinematics.closure import relations
+from jaxkin.kinematics.closure.equations import Equations, Linearised, Placed, stretch
+from jaxkin.kinematics.frames.links import Link, Values, dual_angle
+from jaxkin.kinematics.frames.serial import Body
 from jaxkin.model.topology import WORLD
 from jaxkin.runtime.program.control import repeated
 from jaxkin.runtime.program.recording import Scalar

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxkin.algebra.least_squares import Factors, Row, factorise, solve, solve_transposed
 from jaxkin.algebra.norms import dot, sum_of_squares
-from jaxkin.kinematics.closure import Equations, Linearised
+from jaxkin.kinematics.closure.equations import Equations, Linearised
 from jaxkin.runtime.program.recording import Scalar
 from jaxkin.runtime.program.scalars import larger, sqrt
 

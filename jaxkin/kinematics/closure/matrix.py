@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkin.algebra.vectors import Vector
-from jaxkin.kinematics.branches import Branches
-from jaxkin.kinematics.closure import Equations, linearise
-from jaxkin.kinematics.geometry import Geometry, cast
+from jaxkin.kinematics.closure.equations import Equations, linearise
+from jaxkin.kinematics.frames.geometry import Geometry, cast
 from jaxkin.kinematics.motion import Motion, coordinates_of
+from jaxkin.kinematics.orders.branches import Branches
 from jaxkin.kinematics.structure import whole_structure
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.model.topology import Topology

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxkin.algebra.norms import dot, largest
-from jaxkin.kinematics.branches import Branches
-from jaxkin.kinematics.closure import Equations, linearise
-from jaxkin.kinematics.links import Values
-from jaxkin.kinematics.passive import PassiveBlock, along_basis
-from jaxkin.kinematics.precision import Precision, precision_of
-from jaxkin.kinematics.serial import Body
+from jaxkin.kinematics.closure.equations import Equations, linearise
+from jaxkin.kinematics.closure.passive import PassiveBlock, along_basis
+from jaxkin.kinematics.frames.links import Values
+from jaxkin.kinematics.frames.serial import Body
+from jaxkin.kinematics.orders.branches import Branches
+from jaxkin.kinematics.rounding.precision import Precision, precision_of
 from jaxkin.kinematics.status import Tolerances
 from jaxkin.runtime.program.control import Cancel, repeated, root
 from jaxkin.runtime.program.recording import Scalar, Truth

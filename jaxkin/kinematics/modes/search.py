@@ -20,13 +20,13 @@ from jaxkin.algebra.arrays import real_array
 from jaxkin.errors import JaxkinError, listing
 from jaxkin.kinematics import inputs
 from jaxkin.kinematics.batches import motion_of
-from jaxkin.kinematics.geometry import cast
+from jaxkin.kinematics.frames.geometry import cast
 from jaxkin.kinematics.inverse import goal_of
-from jaxkin.kinematics.locating import Starts
-from jaxkin.kinematics.modes import Modes
+from jaxkin.kinematics.modes.found import Modes
 from jaxkin.kinematics.motion import Motion
+from jaxkin.kinematics.position.descent import close_from
+from jaxkin.kinematics.position.starts import Starts
 from jaxkin.kinematics.sample import Given, Question
-from jaxkin.kinematics.searching import close_from
 from jaxkin.kinematics.status import Status
 from jaxkin.kinematics.structure import structure_of
 from jaxkin.model.mechanism import Mechanism

@@ -6,7 +6,7 @@ from typing import Any
 from jaxkin.algebra.bell import cylindrical
 from jaxkin.algebra.dual import Dual, DualTensor
 from jaxkin.algebra.vectors import Vector, pytree
-from jaxkin.kinematics.geometry import Geometry
+from jaxkin.kinematics.frames.geometry import Geometry
 from jaxkin.runtime.program.control import repeated
 from jaxkin.runtime.program.recording import Scalar
 from jaxkin.runtime.program.scalars import cos, sin

@@ -17,8 +17,8 @@ from jaxkin.algebra.dual import Dual, DualTensor, DualVector
 from jaxkin.algebra.jets import product_jet, transported
 from jaxkin.algebra.rotations import angular_velocity_jet, quaternion_jet, rotation_jet
 from jaxkin.algebra.vectors import Tensor, Vector, pytree
-from jaxkin.kinematics.geometry import Geometry
-from jaxkin.kinematics.links import Link, Values, links_of
+from jaxkin.kinematics.frames.geometry import Geometry
+from jaxkin.kinematics.frames.links import Link, Values, links_of
 from jaxkin.model.topology import WORLD
 from jaxkin.runtime.program.control import repeated
 

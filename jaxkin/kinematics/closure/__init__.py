@@ -1,0 +1,1 @@
+"""Closure: the equations at one configuration, their matrix H and its passive block."""

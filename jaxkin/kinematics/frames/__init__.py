@@ -1,0 +1,1 @@
+"""Frames: from the jets of the coordinates to the motions of joints, frames and points."""

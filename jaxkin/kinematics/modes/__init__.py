@@ -1,0 +1,1 @@
+"""The search for every assembly mode, and for every posture."""

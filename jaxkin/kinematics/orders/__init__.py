@@ -1,0 +1,1 @@
+"""Higher orders: each derivative of the unknowns, from those below it."""

@@ -1,0 +1,1 @@
+"""Rounding: how many digits each order keeps."""
