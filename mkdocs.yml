@@ -109,8 +109,8 @@ extra:
       title: Result types
       names:
         jaxkin.dynamics.forces.Forces:
-        jaxkin.kinematics.closure_matrix.ClosureEquations:
-        jaxkin.kinematics.assemblies.Assemblies: {inherited_members: false}
+        jaxkin.kinematics.closure.matrix.ClosureEquations:
+        jaxkin.kinematics.modes.search.Assemblies: {inherited_members: false}
     catalog:
       title: The catalogue
       names:
