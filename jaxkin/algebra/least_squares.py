@@ -140,25 +140,45 @@ def factorise(matrix: Sequence[Row], unknowns: Collection[int], tiny: float) -> 
     return factors
 
 
-def solve(factors: Factors, sides: Sequence[Sequence[Scalar]]) -> list[Row]:
-    """The least-squares solution for each side. It leaves out columns that have no entries."""
-    sides = [list(side) for side in sides]
-    turned = []
+def project(factors: Factors, sides: Sequence[Sequence[Scalar]]) -> list[list[Column]]:
+    """Qᵀ b, as far as it lies in the range of A: by front, by side, and by pivot."""
+    sides, heads = [list(side) for side in sides], []
     for front, eliminated in factors:
         missing = [0.0] * (len(front.pivots) - len(front.rows))
         own = [[side[row] for row in front.rows] + missing for side in sides]
-        turned.append(_for(front, _turn)(eliminated.reflections, own))
-        for side, entries in zip(sides, turned[-1], strict=True):
+        turned = _for(front, _turn)(eliminated.reflections, own)
+        heads.append([entries[: len(front.pivots)] for entries in turned])
+        for side, entries in zip(sides, turned, strict=True):
             for row, entry in zip(front.rows, entries, strict=False):
                 side[row] = entry  # type: ignore[index]
-    solutions: list[Row] = [{} for _ in sides]
-    for (front, eliminated), own in zip(reversed(factors), reversed(turned), strict=True):
+    return heads
+
+
+def substitute(factors: Factors, heads: list[list[Column]], sides: int) -> list[Row]:
+    """R⁻¹ times what `project` gives. It leaves out columns that have no entries."""
+    solutions: list[Row] = [{} for _ in range(sides)]
+    for (front, eliminated), own in zip(reversed(factors), reversed(heads), strict=True):
         known = [[solution.get(column, 0.0) for column in front.others] for solution in solutions]
-        heads = [side[: len(front.pivots)] for side in own]
-        found = _for(front, _substitute)(eliminated.triangle, heads, known)
+        found = _for(front, _substitute)(eliminated.triangle, own, known)
         for solution, values in zip(solutions, found, strict=True):
             solution.update(zip(front.pivots, values, strict=False))
     return solutions
+
+
+def solve(factors: Factors, sides: Sequence[Sequence[Scalar]]) -> list[Row]:
+    """The least-squares solution for each side."""
+    return substitute(factors, project(factors, sides), len(sides))
+
+
+def combine(factors: Factors, rows: int, heads: Sequence[Column]) -> Column:
+    """Q times a weight for each pivot of each front."""
+    result: Column = [0.0] * rows
+    for (front, eliminated), head in zip(reversed(factors), reversed(heads), strict=True):
+        own = head + [result[row] for row in front.rows[len(head) :]]
+        turned = _for(front, _turn_back)(eliminated.reflections, own)
+        for row, entry in zip(front.rows, turned, strict=False):
+            result[row] = entry
+    return result
 
 
 def solve_transposed(factors: Factors, rows: int, side: Row | None = None) -> Column:
@@ -173,10 +193,4 @@ def solve_transposed(factors: Factors, rows: int, side: Row | None = None) -> Co
         found = _for(front, _substitute_transposed)(eliminated.triangle, own, nudge)
         heads.append(found[: len(front.pivots)])
         left.update(zip(front.others, found[len(front.pivots) :], strict=True))
-    result: Column = [0.0] * rows
-    for (front, eliminated), head in zip(reversed(factors), reversed(heads), strict=True):
-        own = head + [result[row] for row in front.rows[len(head) :]]
-        turned = _for(front, _turn_back)(eliminated.reflections, own)
-        for row, entry in zip(front.rows, turned, strict=False):
-            result[row] = entry
-    return result
+    return combine(factors, rows, heads)

@@ -5,10 +5,14 @@ from collections.abc import Sequence
 from math import factorial
 
 from jaxkin.algebra.jets import bell_row, faa_di_bruno, leibniz, product_jet
+from jaxkin.algebra.norms import largest
 from jaxkin.algebra.vectors import Tensor, Vector, X, Y, Z, pytree
-from jaxkin.runtime.program.control import choose
-from jaxkin.runtime.program.recording import Scalar
+from jaxkin.runtime.program.control import choose, repeated
+from jaxkin.runtime.program.recording import Scalar, Truth
 from jaxkin.runtime.program.scalars import cos, sin, sqrt
+
+RIGID = 5e-3
+"""How far R Rᵀ may be from the identity: enough for a rotation rounded to three decimals."""
 
 # Below this square of the half angle the series is used. Its terms then fall under 1e-17.
 _SERIES_LIMIT, _SERIES_TERMS = 9.0, 13
@@ -145,6 +149,15 @@ def rate_axes_jet(rotation_vector: Sequence[Vector]) -> list[list[Vector]]:
         rows = zip(plain, across_half, lengthwise, strict=True)
         columns.append([axis * own + turn.cross(axis) + rest for own, turn, rest in rows])
     return columns
+
+
+@repeated
+def is_rigid(matrix: Sequence[Sequence[Scalar]]) -> Truth:
+    """Whether the rows of a 3 × 3 or 4 × 4 matrix are those of a rotation or of a pose."""
+    x, y, z = (Vector(*row[:3]) for row in matrix[:3])
+    gaps = [x.dot(x) - 1, y.dot(y) - 1, z.dot(z) - 1, x.dot(y), y.dot(z), z.dot(x)]
+    shift = [entry for row in matrix[3:] for entry in row[:3]]  # That of a transposed pose.
+    return (largest(gaps + shift) < RIGID) & (x.cross(y).dot(z) > 0.0)
 
 
 def half_turn_sine(rotation: Tensor) -> Vector:

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 from jaxkin.algebra.norms import dot, sum_of_squares
-from jaxkin.runtime.program.control import choose
+from jaxkin.runtime.program.control import choose, repeated
 from jaxkin.runtime.program.recording import Scalar
 from jaxkin.runtime.program.scalars import sqrt
 
 
+@repeated
 def _across(row: Sequence[Scalar], unit: Sequence[Scalar]) -> list[Scalar]:
     share = dot(row, unit)
     return [entry - share * own for entry, own in zip(row, unit, strict=True)]

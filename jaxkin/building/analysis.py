@@ -9,7 +9,7 @@ import numpy as np
 from jaxkin.building.continuation import carry_over, close_near
 from jaxkin.building.diagnosis import why_rigid
 from jaxkin.building.equations import ClosureSystem, systems
-from jaxkin.building.frames import frame_freedoms
+from jaxkin.building.frames import with_frame_freedoms
 from jaxkin.building.mobility import Freedoms, can_drive, choose_active, regular_pose
 from jaxkin.building.modes import choose_mode
 from jaxkin.building.values import (
@@ -90,13 +90,12 @@ def analyse(
         plain.topology,
         active=tuple(chosen),
         idle_rules=tuple(rules),
-        frame_freedoms=frame_freedoms(plain, parts),
         active_reason=reason,
     )
     return on_device(
         dataclasses.replace(
             mechanism,
-            topology=topology,
+            topology=with_frame_freedoms(topology, plain, parts),
             idle_weights=stack(weights),
             reference=_with_tangent(values, start),
         )

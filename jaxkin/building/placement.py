@@ -4,6 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxkin.algebra.rotations import is_rigid
 from jaxkin.building import rotations
 from jaxkin.building.values import Numbers, known, namespace, numbers, unit
 from jaxkin.errors import JaxkinError
@@ -95,9 +96,7 @@ def as_placement(value: Numbers, what: str) -> Placement:
 def _rotation_matrix(value: Numbers) -> Numbers:
     matrix = numbers(value, "a rotation matrix", (3, 3))
     plain = known(matrix)
-    if plain is not None and (
-        np.abs(plain.T @ plain - np.eye(3)).max() > 1e-3 or np.linalg.det(plain) < 0
-    ):
+    if plain is not None and not is_rigid(plain.tolist()):
         raise JaxkinError(
             f"a rotation matrix must be orthonormal and right-handed, not {plain.tolist()}"
         )

@@ -132,7 +132,7 @@ def _verdict(closures: ClosureForces, jet: Sequence[Values]) -> tuple[Truth, lis
     An effort divides by Hₚ as a velocity does. A motion from `inverse` was never tested for that.
     """
     block = closures.block
-    regular = block.condition(block.responses(1)) < Tolerances.of(block.equations.dtype).condition
+    regular = block.condition(1) < Tolerances.of(block.equations.dtype).condition
     return regular, precision_of(block, jet[:-1]).enough[1:]
 
 
@@ -150,7 +150,7 @@ def forces_of_one(
     ]
     tree, closures, regular, good = _Tree(geometry, jet, setting, loads), None, True, known[2:]
     if structure.unknown:
-        equations = Equations.of(structure, geometry, setting.dtype, Vector())
+        equations = Equations.of(structure, geometry, setting.dtype)
         closures = ClosureForces(equations, jet, tree.bodies)
         regular, enough = _verdict(closures, jet)
         good = [own & regular & digits for own, digits in zip(good, enough, strict=True)]

@@ -10,10 +10,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxkin.algebra.norms import all_finite
-from jaxkin.algebra.subspaces import row_basis
 from jaxkin.dynamics.sample import Loads, Setting, forces_of_one
 from jaxkin.kinematics.frames import fields
-from jaxkin.kinematics.inverse import dense_passive_block
 from jaxkin.kinematics.jacobian import COLUMN_FIELDS
 from jaxkin.kinematics.position.starts import Starts
 from jaxkin.kinematics.sample import Given, Question, motion_of_one
@@ -26,8 +24,11 @@ AXES = tuple(COLUMN_FIELDS)
 
 
 class Baked(NamedTuple):
+    """`starts` are those of an inverse without a guess."""
+
     mechanism: Any
     point: Any
+    starts: Any = ()
 
 
 def _field(field: fields.Field, width: int, pose: Any, twist: Any, extra: Any) -> list[Any]:
@@ -36,14 +37,11 @@ def _field(field: fields.Field, width: int, pose: Any, twist: Any, extra: Any) -
 
 def _motion(question: Question, given: Given, known: Baked, starts: Starts) -> Any:
     point = known.point if question.structure.goal and given.pose is None else None
-    if redundancy := question.structure.redundancy:
-        matrix = dense_passive_block(question, starts.values[0], known.mechanism, point).values
-        starts = starts._replace(basis=[row_basis(matrix, len(matrix[0]) - redundancy)])
     return motion_of_one(question, given, known.mechanism, starts, point, None)[0]
 
 
 def forward(question: Question, known: Baked, q: Any, guess: Any, iterations: Scalar) -> Any:
-    motion = _motion(question, Given(q), known, Starts([guess], None, iterations))
+    motion = _motion(question, Given(q), known, Starts([guess], iterations))
     return [own.values for own in (motion.coordinates, motion.pose, motion.twist, motion.status)]
 
 
@@ -51,17 +49,12 @@ def point(known: Baked, pose: Any, twist: Any) -> Any:
     return _field(fields.of_point, 3, pose, twist, known.point)
 
 
-def inverse(
-    question: Question, known: Baked, pose: Any, twist: Any, guess: Any, iterations: Scalar
-) -> Any:
-    motion = _motion(question, Given(twist, pose), known, Starts([guess], None, iterations))
-    return motion.coordinates.values, motion.status.values
-
-
-def inverse_point(
-    question: Question, known: Baked, jet: Any, guess: Any, iterations: Scalar
-) -> Any:
-    motion = _motion(question, Given(jet), known, Starts([guess], None, iterations))
+def inverse(question: Question, known: Baked, *arguments: Any) -> Any:
+    """From a pose and a twist jet, or from a point's jet."""
+    *target, guess, iterations, guessed = arguments
+    first, *others = known.starts
+    starts = Starts([choose(guessed > 0.0, guess, first), *others], iterations, guessed)
+    motion = _motion(question, Given(*reversed(target)), known, starts)
     return motion.coordinates.values, motion.status.values
 
 

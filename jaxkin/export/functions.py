@@ -13,7 +13,7 @@ from jaxkin.errors import index_of
 from jaxkin.export import answers, text
 from jaxkin.export.baking import Shape, baked, without_residue
 from jaxkin.export.files import Files
-from jaxkin.kinematics.inverse import goal_of, scattered_starts
+from jaxkin.kinematics.inverse import goal_of, starts_without_guess
 from jaxkin.kinematics.sample import Question
 from jaxkin.kinematics.structure import Goal, structure_of
 from jaxkin.model.mechanism import Mechanism
@@ -24,19 +24,6 @@ _AXES = {
     "local": "in the frame's axes, with v at its origin",
     "world_aligned": "in the world's axes, with v at the frame's origin",
 }
-
-# As `jaxkin.inverse` does without a guess. A start may itself be singular, so one that merely
-# cannot get there says more.
-_FROM_EACH_START = """\
-int status = {X}_STATUS_OK, unreached = 0;
-if (guess) return {call}guess, coordinates);
-for (int start = 0; start < {count}; start++) {{
-  status = {call}{table}[start], coordinates);
-  if (status != {X}_STATUS_OUT_OF_REACH && status != {X}_STATUS_SINGULAR &&
-      status != {X}_STATUS_RANK_LOSS) return status;
-  unreached |= status == {X}_STATUS_OUT_OF_REACH;
-}}
-return unreached ? (int){X}_STATUS_OUT_OF_REACH : status;"""
 
 
 class _Argument(NamedTuple):
@@ -67,7 +54,7 @@ class Functions:
     """Each public method adds one function to the files."""
 
     def __init__(self, files: Files, mechanism: Mechanism, frame: str, point: np.ndarray) -> None:
-        self.files, self.frame, self.mechanism = files, frame, mechanism
+        self.files, self.mechanism = files, mechanism
         self.frame_index = index_of(frame, mechanism.frames, "frame")
         self.known = answers.Baked(without_residue(mechanism), point)
         self.rows, count = files.order + 1, len(mechanism.coordinates)
@@ -99,13 +86,12 @@ class Functions:
     def inverse(self) -> None:
         purpose = "The coordinates that give the frame a pose and a twist jet, as jaxkin.inverse."
         signature = _Signature("inverse", purpose, [self.pose, self.twist], [self.coordinates])
-        self._add_inverse(signature, answers.inverse, goal_of(self.mechanism, self.frame, None))
+        self._add_inverse(signature, None)
 
     def inverse_point(self) -> None:
         purpose = f"The coordinates that give {self.the_point} a jet, as jaxkin.inverse_point."
         signature = _Signature("inverse_point", purpose, [self.jet], [self.coordinates])
-        goal = goal_of(self.mechanism, self.frame, self.known.point)
-        self._add_inverse(signature, answers.inverse_point, goal)
+        self._add_inverse(signature, self.known.point)
 
     def jacobian(self, axes: str) -> None:
         index_of(axes, answers.AXES, "axes of the Jacobian")
@@ -151,16 +137,20 @@ class Functions:
         returned = "int" if signature.has_status else "void"
         return f"{returned} {self.files.prefix}_{signature.name}({', '.join(inputs + results)})"
 
-    def _body(self, signature: _Signature, answer: Callable[..., Any]) -> Body:
+    def _body(self, signature: _Signature, answer: Callable[..., Any], starts: Any) -> Body:
         files, given = self.files, self._inputs(signature)
         shapes, inputs = [own.shape for own in given], [own.array for own in given]
         results = [own.array for own in signature.results]
         if signature.assembles:
             shapes.append(())
             inputs.append(Array(f"{files.capitals}_MAX_ITERATIONS"))
+        if len(starts):
+            shapes.append(())
+            inputs.append(Array(f"(guess != {files.prefix}_reference)"))
         results += [Array("status")] * signature.has_status
         # Single precision is for small processors. They have no vector instructions for it.
-        folded = baked(answer, shapes, self.known, in_lanes=files.dialect.real == "double")
+        known = self.known._replace(starts=starts)
+        folded = baked(answer, shapes, known, in_lanes=files.dialect.real == "double")
         body = files.source.body(folded, inputs, results)
         defaults = [
             f"if (!{own.name}) {own.name} = {files.prefix}_{own.default};"
@@ -180,27 +170,15 @@ class Functions:
         remark = text.comment(signature.purpose, text.columns(rows), stack)
         self.files.publish(signature.name, self._head(signature), remark, body.lines, body.stack)
 
-    def _add(self, signature: _Signature, answer: Callable[..., Any]) -> None:
-        self._publish(signature, self._body(signature, answer))
+    def _add(self, signature: _Signature, answer: Callable[..., Any], starts: Any = ()) -> None:
+        self._publish(signature, self._body(signature, answer, starts))
 
-    def _add_inverse(self, signature: _Signature, answer: Callable[..., Any], goal: Goal) -> None:
-        files, question = self.files, self._question(goal)
-        body = self._body(signature, functools.partial(answer, question))
-        if question.structure.loops[1:]:
-            self._publish(signature, body)
-            return
-        starts = scattered_starts(question.structure, self.mechanism)
-        once = signature._replace(name=f"{signature.name}_from")
-        files.numbers(f"{signature.name}_starts", starts)
-        files.source.define(f"static {self._head(once)}", body.lines)
-        lines = _FROM_EACH_START.format(
-            X=files.capitals,
-            call=f"{files.prefix}_{once.name}({''.join(f'{own.name}, ' for own in once.inputs)}",
-            table=f"{files.prefix}_{signature.name}_starts",
-            count=len(starts),
+    def _add_inverse(self, signature: _Signature, point: np.ndarray | None) -> None:
+        question = self._question(goal_of(self.mechanism, self.frame_index, point))
+        starts = np.asarray(starts_without_guess(question.structure, self.mechanism), np.float64)
+        search = (
+            " Without a guess it searches for a posture within the limits, and may take "
+            f"{2 * len(starts)} times as long."
         )
-        purpose = (
-            f"{signature.purpose} Without a guess it tries up to {len(starts)} starts, and may "
-            "take as many times as long."
-        )
-        self._publish(signature._replace(purpose=purpose), body._replace(lines=lines.split("\n")))
+        signature = signature._replace(purpose=signature.purpose + search * (len(starts) > 1))
+        self._add(signature, functools.partial(answers.inverse, question), starts)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkin.kinematics.motion import Motion
-from jaxkin.kinematics.position.starts import Starts
+from jaxkin.kinematics.position.starts import IN_A_MODE, NOT_BEGUN, Starts, Tracking
 from jaxkin.kinematics.position.trajectories import in_pieces
 from jaxkin.kinematics.sample import Given, Question, motion_of_one, track_one
 from jaxkin.model.mechanism import Mechanism
@@ -41,10 +41,12 @@ class Tracked(NamedTuple):
     natural: Any
 
 
-def _row(values: Array, *, begun: bool) -> Array:
+def _row(question: Question, values: Array, begun: float) -> Array:
     """The `Tracking` row from which a trajectory sets out."""
-    zero = jnp.zeros_like(values[..., :1])
-    return jnp.concatenate([values, zero, zero, zero + begun], -1)
+    zeros = [jnp.zeros_like(values[..., :1])] * (
+        Tracking.width(question.structure) - values.shape[-1]
+    )
+    return jnp.concatenate([values, *zeros[1:], zeros[0] + begun], -1)
 
 
 def _values(rows: Array) -> Array:
@@ -63,7 +65,7 @@ def _track(
         fixed = Shared(mechanism), _for_batch(starts, batch, len(batch) - len(outer)), Shared(point)
         return along_time(track_one, question, batch, last, given, *fixed)
 
-    first = _row(jnp.broadcast_to(values, outer + values.shape[-1:]), begun=False)
+    first = _row(question, jnp.broadcast_to(values, outer + values.shape[-1:]), NOT_BEGUN)
     return in_pieces(question, follow, first, given, mechanism.length_scale)
 
 
@@ -87,7 +89,7 @@ def motion_of(
 
 def continued(question: Question, given: Given, mechanism: Mechanism, values: Array) -> Tracked:
     """One more sample of each trajectory, after one with the `Located.values`."""
-    batch, last = given.jet.shape[:-2], _row(values, begun=True)
+    batch, last = given.jet.shape[:-2], _row(question, values, IN_A_MODE)
     shared = Shared(mechanism), Shared(Starts(mechanism.reference[None])), Shared(None)
     _, rows = over_samples(
         track_one, question, batch, *jax.lax.stop_gradient((last, given, *shared))

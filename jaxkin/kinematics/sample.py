@@ -3,24 +3,31 @@
 The functions here get nested lists of scalars where their callers pass arrays.
 """
 
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxkin.algebra.dual import DualTensor, DualVector
-from jaxkin.algebra.norms import all_finite
+from jaxkin.algebra.norms import all_finite, largest
+from jaxkin.algebra.rotations import is_rigid
 from jaxkin.algebra.vectors import Vector
 from jaxkin.kinematics.closure import relations
 from jaxkin.kinematics.closure.equations import End, Equations
+from jaxkin.kinematics.closure.passive import held_at
 from jaxkin.kinematics.frames.geometry import Geometry
 from jaxkin.kinematics.frames.links import Values
 from jaxkin.kinematics.frames.serial import Body, frame_motions
 from jaxkin.kinematics.inputs import Frames
 from jaxkin.kinematics.motion import Motion
 from jaxkin.kinematics.orders.recurrence import Solution, compatible, solve_jets
-from jaxkin.kinematics.position.starts import Located, Starts, Tracking, from_start, locate
+from jaxkin.kinematics.position.continuation import assemble
+from jaxkin.kinematics.position.reaching import reach
+from jaxkin.kinematics.position.starts import Located, Starts, Tracking, has_position, is_singular
+from jaxkin.kinematics.position.step_control import MOST_ITERATIONS
 from jaxkin.kinematics.rounding.precision import largest_unit
 from jaxkin.kinematics.status import Status
 from jaxkin.kinematics.structure import Structure
@@ -39,7 +46,10 @@ class Question(NamedTuple):
 
 
 class Given(NamedTuple):
-    """The jets of the active coordinates, a point's jet, or a twist jet with its pose."""
+    """The jets of the active coordinates, points' jets, or twist jets with their poses.
+
+    Several targets lie side by side along the last axis, and so do the points that they are for.
+    """
 
     jet: Any
     pose: Any = None
@@ -48,18 +58,30 @@ class Given(NamedTuple):
 _end_of = repeated(End.of)
 
 
+def _each(rows: Any, count: int) -> list[Any]:
+    """The rows of each of the `count` arrays that lie side by side."""
+    return [
+        [row[own * len(row) // count : (own + 1) * len(row) // count] for row in rows]
+        for own in range(count)
+    ]
+
+
 def equations_of(question: Question, mechanism: Any, point: Any) -> Equations:
-    offset = Vector() if point is None else Vector(*point)
-    return Equations.of(question.structure, Geometry(mechanism), question.dtype, offset)
+    points = [Vector(*point[first : first + 3]) for first in range(0, len(point or ()), 3)]
+    return Equations.of(question.structure, Geometry(mechanism), question.dtype, points)
 
 
-def with_target(equations: Equations, given: Given) -> Equations:
-    if not equations.structure.goal:
-        return equations
+def with_targets(equations: Equations, given: Given) -> Equations:
+    count = len(equations.structure.goal.frames) if equations.structure.goal else 0
+    jets = _each(given.jet, count)
     if given.pose is None:
-        return equations._replace(target=End([Vector(*row) for row in given.jet], None, []))
-    body = Body(DualTensor.from_rows(given.pose), list(map(DualVector.from_row, given.jet)))
-    return equations._replace(target=_end_of(body))
+        targets = [End([Vector(*row) for row in jet], None, []) for jet in jets]
+    else:
+        targets = [
+            _end_of(Body(DualTensor.from_rows(pose), list(map(DualVector.from_row, jet))))
+            for pose, jet in zip(_each(given.pose, count), jets, strict=True)
+        ]
+    return equations._replace(targets=targets)
 
 
 def _given_jet(equations: Equations, given: Given) -> list[Values]:
@@ -74,48 +96,70 @@ def _given_jet(equations: Equations, given: Given) -> list[Values]:
     return jet
 
 
+def _in_range(given: Given, dtype: np.dtype) -> Truth:
+    """Whether all is finite, and so are the powers of it that the highest order holds."""
+    rows = given.jet if given.pose is None else [given.pose, *given.jet]
+    most, order = float(np.finfo(dtype).max), len(rows) - 1
+    bounds = [math.inf, *(most ** (n / order) for n in range(1, len(rows)))]
+    sizes = (largest(jax.tree.leaves(row)) for row in rows)
+    return functools.reduce(operator.and_, map(operator.lt, sizes, bounds))
+
+
 def _locate(
     equations: Equations, starts: Starts, point: Any, given: Given, last: Tracking | None = None
 ) -> Located:
-    usable = all_finite(jax.tree.leaves(given)) & all_finite(
-        jax.tree.leaves((starts.values, point))
-    )
-    values = _given_jet(equations, given)[0]
-    return locate(with_target(equations, given), starts, values, usable, last)
+    structure = equations.structure
+    usable = _in_range(given, equations.dtype) & all_finite(jax.tree.leaves((starts.values, point)))
+    iterations = float(MOST_ITERATIONS) if starts.iterations is None else starts.iterations
+    if structure.goal:
+        poses = _each(given.pose, len(structure.goal.frames)) if given.pose else []
+        rigid = functools.reduce(operator.and_, map(is_rigid, poses), True)
+        found = reach(with_targets(equations, given), starts, usable & rigid, iterations, last)
+        return found._replace(status=choose(usable & not_(rigid), Status.NOT_A_POSE, found.status))
+    values = [starts.values[0][coordinate] for coordinate in structure.involved]
+    values = choose(last.begun > 0.0, last.values, values) if last else values
+    start = dict(zip(structure.involved, values, strict=True))
+    walked, end = assemble(equations, start, _given_jet(equations, given)[0], usable, iterations)
+    return Located([walked[c] for c in structure.involved], [], end.opening, end.status)
 
 
 def track_one(
     question: Question, row: Any, given: Given, mechanism: Any, starts: Starts, point: Any
 ) -> tuple[Output, Output]:
     """From a trajectory's `Tracking` row to the next: once to go on with, and once to keep."""
-    last = Tracking.of(row)
+    last = Tracking.of(question.structure, row)
     found = _locate(equations_of(question, mechanism, point), starts, point, given, last)
-    arrived = Tracking(found.values, found.start, found.status, 1.0)
-    now = choose(equal(found.status, Status.OK), arrived, last._replace(status=found.status))
+    now = last.after(question.structure, found)
     return now.row(), now.row()
 
 
 def _closed_jets(
-    equations: Equations, starts: Starts, given: Given, located: Located | Tracking
+    equations: Equations, starts: Starts, given: Given, located: Located
 ) -> tuple[Solution, Scalar]:
     """A failed sample is computed at rest in the reference, so that its derivatives stay finite."""
     structure, status = equations.structure, located.status
-    ok = equal(status, Status.OK)
-    given = harmless(ok, given)
-    equations, jet = with_target(equations, given), _given_jet(equations, given)
+    ok, placed = equal(status, Status.OK), has_position(structure, status)
+    positions = int(given.pose is None)
+    rows = harmless(placed, given.jet[:positions]) + harmless(ok, given.jet[positions:])
+    given = Given(rows, harmless(placed, given.pose))
+    equations, jet = with_targets(equations, given), _given_jet(equations, given)
     if structure.goal:
-        equations = from_start(equations, starts, located.start)
-        jet[0] = list(equations.start)
+        jet[0], start = list(starts.values[0]), list(starts.values[0])
+        # Where a search or a descent has moved the start, that move counts as constant.
+        for coordinate, moved in zip(structure.unknown, located.start, strict=False):
+            start[coordinate] += frozen(choose(placed, moved - start[coordinate], 0.0))
+        equations = held_at(equations, start)
     for coordinate, value in zip(structure.unknown, located.values, strict=False):
         jet[0][coordinate] = value
-    jet[0] = choose(ok, jet[0], frozen(equations.geometry.mechanism.reference))
+    jet[0] = choose(placed, jet[0], frozen(equations.geometry.mechanism.reference))
     solution = solve_jets(equations, jet)
     if structure.has_spare_rows:
         closed, *derivatives = compatible(equations, solution)
         for holds in derivatives:
             status = choose(ok & not_(holds), Status.INCOMPATIBLE, status)
         status = choose(ok & not_(closed), Status.OUT_OF_REACH, status)
-    return solution._replace(residual=nan_unless(ok, solution.residual)), status
+    opening = choose(placed, solution.residual[0], located.opening)
+    return solution._replace(residual=[opening, *nan_unless(ok, solution.residual[1:])]), status
 
 
 def _by_order(good: list[Truth], jet: list[Any]) -> list[Any]:
@@ -146,10 +190,13 @@ def motion_of_one(
     structure, frames = question.structure, question.frames
     equations = equations_of(question, mechanism, _finite_or_zero(point))
     if structure.unknown:
-        located = Tracking.of(tracked) if tracked else _locate(equations, starts, point, given)
+        if tracked:
+            located = Tracking.of(structure, tracked).located()
+        else:
+            located = _locate(equations, starts, point, given)
         solution, status = _closed_jets(equations, _finite_or_zero(starts), given, located)
     else:
-        finite = all_finite(jax.tree.leaves(given))
+        finite = _in_range(given, question.dtype)
         status = choose(finite, Status.OK, Status.NOT_FINITE)
         jet = _given_jet(equations, harmless(finite, given))
         solution = Solution(jet, nan_unless(finite, [0.0] * len(jet)), 1.0, {})
@@ -166,7 +213,14 @@ def motion_of_one(
     good = [ok & enough for enough in precision.enough] if precision else [ok] * rows
     status = choose(ok & not_(good[-1]), Status.IMPRECISE, status)
     poses, twists = [body.pose.rows() for body in bodies], [body.twist for body in bodies]
-    singular = equal(status, Status.SINGULAR) | equal(status, Status.RANK_LOSS)
+    singular = is_singular(status)
+    if structure.goal:
+        # Only the derivatives are missing, and of order 0 there are none.
+        good[0] = good[0] | singular
+        status = choose(singular & (rows == 1), Status.OK, status)
+    if not precision:
+        overflown = not_(all_finite(jax.tree.leaves([own[-1:] for own in twists])))
+        status = choose(overflown, Status.NOT_FINITE, status)
     limits = zip(jet[0], mechanism.position_limits, strict=True)
     fields: dict[str, Any] = {
         "coordinates": Output(_by_order(good, jet), (rows, count)),
@@ -176,14 +230,14 @@ def motion_of_one(
         "residual": Output(solution.residual, (rows,)),
         "condition": Output(choose(ok, solution.condition, choose(singular, math.inf, math.nan))),
         "beyond_limits": Output(
-            [_beyond(ok, value, *own) for value, own in limits], (count,), bool
+            [_beyond(good[0], value, *own) for value, own in limits], (count,), bool
         ),
     }
     natural = None
     if precision:
         unit = largest_unit(equations, jet[0])
         fields["_error"], natural = (
-            Output(nan_unless(ok, [size * unit for size in sizes]), (rows,))
+            Output(_by_order([ok | good[0], *[ok] * (rows - 1)], [x * unit for x in sizes]), (rows,))
             for sizes in (precision.error, precision.natural)
         )
     return Motion(**fields, _active=structure.topology.active), natural

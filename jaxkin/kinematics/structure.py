@@ -1,7 +1,7 @@
 """What is static about the closure equations: their branches, their rows and their unknowns.
 
-Forward and inverse kinematics differ only here. A goal adds one closure, between a frame and
-its target, and makes the active coordinates that can move that frame unknown.
+Forward and inverse kinematics differ only here. A goal adds a closure between each of its frames
+and that frame's target, and makes the active coordinates that can move those frames unknown.
 """
 
 import dataclasses
@@ -16,9 +16,9 @@ from jaxkin.model.topology import CLOSURE_ROWS, WORLD, ClosureKind, Topology
 
 
 class Goal(NamedTuple):
-    """A frame whose pose, or one of whose points, is given; and how many freedoms that has."""
+    """Frames whose poses, or a point of each, are given; and how many freedoms those have."""
 
-    frame: int
+    frames: tuple[int, ...]
     kind: Literal["point", "pose"]
     freedoms: int
 
@@ -39,7 +39,7 @@ class Branch(NamedTuple):
 
     Attributes:
         path: places in `Structure.joints`.
-        attachment: the closure and its side, or None for the goal's frame.
+        attachment: the closure and its side, or None for a frame of the goal.
     """
 
     path: tuple[int, ...]
@@ -51,7 +51,7 @@ class Branch(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """Two branches that end alike, Eq. (6.6), or the one that ends at the goal's target.
+    """Two branches that end alike, Eq. (6.6), or the one that ends at a target.
 
     Attributes:
         rows: the first branch's position less the second's, and then their orientations'. A
@@ -142,21 +142,21 @@ def _loops(groups: _Groups) -> tuple[list[BranchJoint], list[Loop]]:
     return list(places), loops
 
 
-def _linked_to_first(ties: Sequence[Sequence[int]]) -> set[int]:
-    """The coordinates that share equations, at any remove, with those of the first."""
+def _linked_to_first(ties: Sequence[Sequence[int]], count: int) -> set[int]:
+    """The coordinates that share equations, at any remove, with those of the first `count`."""
     linked = DisjointSet([coordinate for tie in ties for coordinate in tie])
     for tie in ties:
         for coordinate in tie:
             linked.merge(tie[0], coordinate)
-    return linked.subset(ties[0][0])
+    return set().union(*(linked.subset(tie[0]) for tie in ties[:count]))
 
 
 @functools.lru_cache(maxsize=128)
 def structure_of(topology: Topology, goal: Goal | None = None) -> Structure:
     groups = _similar_closures(topology)
     if goal:
-        to_frame = _Chain(topology.path(topology.frame_joints[goal.frame]), None)
-        groups.insert(0, (goal.kind, [[to_frame]]))
+        paths = [topology.path(topology.frame_joints[frame]) for frame in goal.frames]
+        groups[:0] = [(goal.kind, [[_Chain(path, None)]]) for path in paths]
     joints, loops = _loops(groups)
     ties = [
         [
@@ -172,7 +172,7 @@ def structure_of(topology: Topology, goal: Goal | None = None) -> Structure:
     relations, followers = peel(list(filter(variables_of, all_relations(topology))), free)
     ties += map(variables_of, relations)
     involved = set().union(*ties)
-    freed = active & _linked_to_first(ties) if goal else set()
+    freed = active & _linked_to_first(ties, len(goal.frames)) if goal else set()
     unknown = (involved - active) | freed
     return Structure(
         topology,

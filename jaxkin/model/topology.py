@@ -5,6 +5,8 @@ import functools
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 WORLD = -1
 """The index that stands for the fixed base wherever a joint's index is expected."""
 
@@ -64,6 +66,24 @@ class FrameFreedom(NamedTuple):
     point: int
 
 
+class GeneralPose(NamedTuple):
+    """A configuration at which no rank is lower than elsewhere, in NumPy's arrays.
+
+    Attributes:
+        screws: each coordinate's twist at the world's origin, and `frames` each frame's pose.
+        alone: the size of each coordinate's step, or zero if it is in an equation.
+        shared: (coordinates, motions), the steps that the equations leave free.
+        length, tolerance: the unit of length, and the least singular value that counts.
+    """
+
+    screws: np.ndarray
+    frames: np.ndarray
+    alone: np.ndarray
+    shared: np.ndarray
+    length: float
+    tolerance: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Topology:
     """The tree, the equations that close it, and the partition of its coordinates.
@@ -72,6 +92,7 @@ class Topology:
     listed in `idle_rules`. With these rules the passive block has full column rank.
 
     Attributes:
+        general_poses: from which the freedoms of several frames together are found.
         bodies: the frames that were given a mass or an inertia.
         unknown_masses: (frame, reason) for each moving body whose file means to give it a mass
             that cannot be known, as that of an absent mesh.
@@ -91,6 +112,9 @@ class Topology:
     bodies: tuple[int, ...] = ()
     unknown_masses: tuple[tuple[str, str], ...] = ()
     force_caveats: tuple[str, ...] = ()
+    general_poses: tuple[GeneralPose, ...] = dataclasses.field(
+        default=(), compare=False, repr=False
+    )
 
     def __hash__(self) -> int:
         return self._hash

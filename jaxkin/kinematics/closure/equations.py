@@ -49,7 +49,7 @@ class Equations(NamedTuple):
 
     Attributes:
         mountings: for each loop, each branch's attachment. Of a point only the position counts.
-        target: what a goal asks for.
+        targets: what a goal asks of each of its frames, whose loops come first.
         start, basis: the unknowns of a redundant mechanism leave `start` along `basis` alone.
     """
 
@@ -58,19 +58,22 @@ class Equations(NamedTuple):
     dtype: np.dtype
     mountings: list[list[DualTensor]]
     relations: list[relations.Relation]
-    target: End | None = None
+    targets: Sequence[End] = ()
     start: Values = None
     basis: list[list[Scalar]] | None = None
 
     @staticmethod
-    def of(structure: Structure, geometry: Geometry, dtype: Any, point: Vector) -> "Equations":
-        """`point` is the one in its frame that a goal means."""
+    def of(
+        structure: Structure, geometry: Geometry, dtype: Any, points: Sequence[Vector] = ()
+    ) -> "Equations":
+        """`points` are those that a goal means in its frames, if they are not the origins."""
+        frames, offsets = iter(structure.goal.frames if structure.goal else ()), iter(points)
 
         def mounting(branch: Branch) -> DualTensor:
             if branch.attachment:
                 return geometry.attachment(*branch.attachment)
-            assert structure.goal
-            return compose_poses(geometry.frame(structure.goal.frame), DualTensor(position=point))
+            point = DualTensor(position=next(offsets, Vector()))
+            return compose_poses(geometry.frame(next(frames)), point)
 
         coefficients = relations.coefficients_of(geometry)
         return Equations(
@@ -219,7 +222,7 @@ def _columns(
 
 
 def linearise(equations: Equations, values: Values) -> Linearised:
-    """Without a target, a goal's rows have the value zero."""
+    """Without targets, a goal's rows have the value zero."""
     structure, geometry = equations.structure, equations.geometry
     links = links_of(geometry, [joint for joint, _ in structure.joints], [values])
     joints: list[Placed] = []
@@ -232,6 +235,7 @@ def linearise(equations: Equations, values: Values) -> Linearised:
     rows: list[Scalar] = [0.0] * (structure.rows - len(equations.relations))
     matrix: list[Row] = [{} for _ in rows]
     all_ends, all_columns = [], []
+    targets = iter(equations.targets)
     for loop, mountings in zip(structure.loops, equations.mountings, strict=True):
         sides = zip(loop.branches, mountings, strict=True)
         ends = [_end(loop, pose_at(branch.tip), mounting) for branch, mounting in sides]
@@ -243,7 +247,7 @@ def linearise(equations: Equations, values: Values) -> Linearised:
             rows[loop.rows[0]] = stretch(*points, equations.distance(loop), geometry.per_length)
             span = ends[0].points[0], ends[1].points[0], equations.distance(loop)
             columns = {c: [_along_span(column, *span)] for c, column in columns.items()}
-        elif other := ends[1] if len(ends) > 1 else equations.target:
+        elif other := ends[1] if len(ends) > 1 else next(targets, None):
             gap = mismatch(ends[0], other.position(), geometry.per_length)
             for row, value in zip(loop.rows, gap, strict=True):
                 rows[row] = value

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkin.algebra.vectors import Vector
 from jaxkin.kinematics.closure.equations import Equations, linearise
 from jaxkin.kinematics.frames.geometry import Geometry, cast
 from jaxkin.kinematics.motion import Motion, coordinates_of
@@ -77,7 +76,7 @@ def _of_one(dtype: np.dtype, jet: Any, mechanism: Any) -> tuple[Output, Output]:
     geometry, structure = Geometry(mechanism), whole_structure(mechanism.topology)
     known = [equal(row[0], row[0]) for row in jet]
     jet = list(map(harmless, known, jet))
-    equations = Equations.of(structure, geometry, dtype, Vector())
+    equations = Equations.of(structure, geometry, dtype)
     linearised = linearise(equations, jet[0])
     branches = Branches(equations, linearised, jet[0], len(jet) - 1)
     units, rows = equations.row_units(), linearised.matrix

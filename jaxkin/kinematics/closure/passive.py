@@ -11,7 +11,9 @@ import numpy as np
 
 from jaxkin.algebra.least_squares import Factors, Row, factorise, solve, solve_transposed
 from jaxkin.algebra.norms import dot, sum_of_squares
-from jaxkin.kinematics.closure.equations import Equations, Linearised
+from jaxkin.algebra.subspaces import row_basis
+from jaxkin.kinematics.closure.equations import Equations, Linearised, linearise
+from jaxkin.kinematics.frames.links import Values
 from jaxkin.runtime.program.recording import Scalar
 from jaxkin.runtime.program.scalars import larger, sqrt
 
@@ -63,18 +65,29 @@ class PassiveBlock(NamedTuple):
             side = {place: dot(row, side.values()) for place, row in enumerate(basis)}
         return solve_transposed(self.factors, self.equations.structure.rows, side)
 
-    def responses(self, pairs: int) -> list[Scalar]:
-        """Hₚ⁺ on some pairs of probes, one after the other."""
+    def condition(self, pairs: int) -> Scalar:
+        """As `condition_from`, with the norm estimated on some pairs of probes."""
         sides = probes(self.equations.structure.rows, 2 * pairs)
         found = (self.solve(sides[2 * pair : 2 * pair + 2]) for pair in range(pairs))
-        return [value for pair in found for response in pair for value in response.values()]
+        responses = [value for pair in found for response in pair for value in response.values()]
+        return self.condition_from(sum_of_squares(responses) * (1 / len(sides)))
 
-    def condition(self, responses: Sequence[Scalar]) -> Scalar:
-        """A typical column's norm times the Frobenius norm of Hₚ⁺, which `responses` estimate."""
+    def condition_from(self, inverse: Scalar) -> Scalar:
+        """A typical column's norm times the Frobenius norm of Hₚ⁺, whose square is `inverse`."""
         structure = self.equations.structure
         entries = sum_of_squares(entry for row in self.closure.matrix for entry in row.values())
-        inverse = sum_of_squares(responses) * (len(structure.unknown) / len(responses))
         # Each self-motion that is held still counts as one more row, of length 1.
         held = structure.redundancy
         square = (entries + held) * (inverse + held) * (1 / len(structure.involved))
         return sqrt(larger(square, 1.0))
+
+
+def held_at(equations: Equations, start: Values) -> Equations:
+    """The equations of a redundant mechanism that keeps off the self-motions it has at `start`."""
+    structure = equations.structure
+    if not structure.redundancy:
+        return equations
+    matrix = linearise(equations, start).matrix
+    rows = [[row.get(coordinate, 0.0) for coordinate in structure.unknown] for row in matrix]
+    basis = row_basis(rows, len(structure.unknown) - structure.redundancy)
+    return equations._replace(start=start, basis=basis)

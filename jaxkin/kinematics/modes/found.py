@@ -66,8 +66,9 @@ class Modes:
         return np.concatenate([across[:, self.active], along[:, self.active]], axis=1)
 
     def add(self, motion: Motion, features: np.ndarray) -> None:
-        """Count the samples that are `ok`, for a known mode or for a new one."""
-        ok, features = np.asarray(motion.ok), np.pad(features, [(0, 0), (0, 1)])
+        """Count the samples that are `ok` and regular, for a known mode or for a new one."""
+        ok = np.asarray(motion.ok) & np.isfinite(motion.condition)
+        features = np.pad(features, [(0, 0), (0, 1)])
         error = np.asarray(motion.condition * (motion.residual[:, 0] + np.finfo(float).eps))
         values = np.concatenate(
             [self.values, self._turned_back(np.asarray(motion.coordinates)[ok, 0])]

@@ -17,21 +17,23 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
 from jaxkin.algebra.arrays import real_array
-from jaxkin.errors import JaxkinError, listing
+from jaxkin.algebra.rotations import is_rigid
+from jaxkin.errors import JaxkinError, index_of, listing
 from jaxkin.kinematics import inputs
 from jaxkin.kinematics.batches import motion_of
 from jaxkin.kinematics.frames.geometry import cast
 from jaxkin.kinematics.inverse import goal_of
 from jaxkin.kinematics.modes.found import Modes
 from jaxkin.kinematics.motion import Motion
-from jaxkin.kinematics.position.descent import close_from
+from jaxkin.kinematics.position.descent import descend
 from jaxkin.kinematics.position.starts import Starts
-from jaxkin.kinematics.sample import Given, Question
-from jaxkin.kinematics.status import Status
+from jaxkin.kinematics.sample import Given, Question, equations_of, with_targets
+from jaxkin.kinematics.status import REASONS, Status, Tolerances
 from jaxkin.kinematics.structure import structure_of
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.runtime.binding.host import is_traced
-from jaxkin.runtime.binding.samples import Shared, over_samples
+from jaxkin.runtime.binding.samples import Output, Shared, over_samples
+from jaxkin.runtime.program.control import nan_unless
 
 # Starts are tried this many at a time. By default the search ends within these numbers of rounds,
 _ROUND, _LEAST_ROUNDS, _MOST_ROUNDS = 2048, 4, 64
@@ -116,7 +118,10 @@ def postures(
     known, is_pose = _one(wanted, wanted.ndim, "target", layout), wanted.ndim == 2
     if is_pose and offset.any():
         raise JaxkinError("point goes with a target of shape (3,): a pose is that of the frame")
-    goal = goal_of(mechanism, frame, None if is_pose else offset)
+    if is_pose and not is_rigid(known.tolist()):
+        raise JaxkinError(f"target is no pose: {REASONS[Status.NOT_A_POSE]}")
+    index = index_of(frame, mechanism.frames, "frame")
+    goal = goal_of(mechanism, index, None if is_pose else offset)
     structure = structure_of(mechanism.topology, goal)
     if structure.redundancy:
         raise JaxkinError(
@@ -126,7 +131,7 @@ def postures(
         )
     given = Given(np.zeros((0, 6), known.dtype), known) if is_pose else Given(known[None])
     modes = Modes(mechanism, structure)
-    question = Question(structure, goal.frame, np.dtype(float))
+    question = Question(structure, index, np.dtype(float))
     return _search(mechanism, _Search(question, given, offset, modes.active_features), starts)
 
 
@@ -140,13 +145,23 @@ def _one(array: Any, axes: int, name: str, layout: str) -> np.ndarray:
     return np.asarray(array)
 
 
+def _close_from(
+    question: Question, values: Any, given: Given, mechanism: Any, point: Any
+) -> Output:
+    """All coordinates, of which the unknowns have moved; or NaN if the equations stay open."""
+    equations = with_targets(equations_of(question, mechanism, point), given)
+    end, limit = descend(equations, dict(enumerate(values)), {}), Tolerances.of(question.dtype)
+    closed = (end.change <= limit.step) & (end.opening < limit.gap)
+    return Output(nan_unless(closed, list(end.values.values())), (len(values),))
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _close(
     question: Question, mechanism: Mechanism, values: Array, given: Given, point: Any
 ) -> Motion:
     batch, shared = values.shape[:-1], (Shared(given), Shared(mechanism), Shared(point))
     if question.structure.unknown:
-        values = over_samples(close_from, question, batch, values, *shared)
+        values = over_samples(_close_from, question, batch, values, *shared)
     each = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + leaf.shape), given)
     return motion_of(question, each, mechanism, Starts(values[:, None]), point, timed=False).motion
 
@@ -177,7 +192,7 @@ def _search(mechanism: Mechanism, search: _Search, starts: int | None) -> Assemb
 
         for done in range(1, most + 1):
             motion = close(modes.draw(base, _ROUND))
-            singular += np.isin(motion.status, (Status.SINGULAR, Status.RANK_LOSS)).sum()
+            singular += np.isinf(motion.condition).sum()
             modes.add(motion, search.features(motion))
             if done >= least and (modes.hits.size and modes.hits.min() >= _ENOUGH_HITS):
                 break

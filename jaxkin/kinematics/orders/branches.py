@@ -195,6 +195,7 @@ class Branches:
         """The highest derivative of the rows, given that of the twist at each branch's tip."""
         equations, n = self.equations, len(jet) - 1
         rows: list[Scalar] = [0.0] * (self.structure.rows - len(equations.relations))
+        targets = iter(equations.targets)
         for loop, own in zip(self.structure.loops, self.points, strict=True):
             if loop.kind == "distance":
                 lengths = equations.distance(loop), equations.geometry.per_length
@@ -204,9 +205,9 @@ class Branches:
             linear = [points[n] for points in own]
             angular = [twist_of(tip).real for tip in tips]
             if len(tips) == 1:
-                assert equations.target
-                linear.append(equations.target.points[n])
-                angular += equations.target.angular[n - 1 : n]
+                target = next(targets)
+                linear.append(target.points[n])
+                angular += target.angular[n - 1 : n]
             values = [*_difference(linear, equations.geometry.per_length)]
             if loop.kind == "pose":
                 values.extend(_difference(angular, 1.0))

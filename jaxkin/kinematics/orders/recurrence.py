@@ -92,7 +92,7 @@ def solve_jets(equations: Equations, given: Sequence[Values]) -> Solution:
             derivative[coordinate] = rate * geometry.units[coordinate]
         jet.append(derivative)
         residual.append(largest(branches.advance(derivative)))
-    condition = block.condition(block.responses(_PROBE_PAIRS))
+    condition = block.condition(_PROBE_PAIRS)
     return Solution(jet, residual, condition, branches.bodies(closure), precision_of(block, jet))
 
 

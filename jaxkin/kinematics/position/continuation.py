@@ -10,10 +10,11 @@ import operator
 from typing import NamedTuple
 
 from jaxkin.algebra.least_squares import Row
-from jaxkin.algebra.norms import dot, largest, sum_of_squares
+from jaxkin.algebra.norms import largest, sum_of_squares
 from jaxkin.algebra.rotations import Quaternion
 from jaxkin.algebra.vectors import Vector
 from jaxkin.kinematics.closure.equations import End, Equations, linearise, mismatch
+from jaxkin.kinematics.closure.orientation import compare, orientation_of
 from jaxkin.kinematics.closure.passive import PassiveBlock, probes
 from jaxkin.kinematics.closure.relations import variables_of
 from jaxkin.kinematics.frames.geometry import Geometry
@@ -78,15 +79,15 @@ class _Anchor(NamedTuple):
         values: after Newton's correction of the loops and the couplings.
         tangent: how far the unknowns move back, to first order, over all the way that is left.
         underway: whether any way is left. If none is, the tangent is for a general direction.
-        responses: Hₚ⁺ on fixed probes.
-        reached, gap: where a goal's frame is, and how far that is from its target.
+        orientation: that of Hₚ.
+        reached, gap: where a goal's frames are, and how far that is from their targets.
     """
 
     values: Row
     tangent: Row
     underway: Truth
-    responses: list[Scalar]
-    reached: End | None
+    orientation: list[list[Scalar]]
+    reached: list[End]
     gap: list[Scalar]
     summary: AtAnchor
 
@@ -97,14 +98,12 @@ class _Trial(NamedTuple):
     found: Findings
     block: PassiveBlock
     correction: Row
-    responses: list[Scalar]
-    reached: End | None
+    reached: list[End]
     gap: list[Scalar]
 
 
 class _Walk(NamedTuple):
     trial: Row
-    wrapped: Truth
     anchor: _Anchor | None
     progress: Progress
 
@@ -168,33 +167,33 @@ class _Continuation:
         self.equations, self.given = equations, given
         self.structure, self.geometry = equations.structure, equations.geometry
         self.kinds = Kinds.of(self.structure)
-        self.target = equations.target.position() if equations.target else None
+        self.targets = [target.position() for target in equations.targets]
 
     def examine(self, walk: _Walk, at: Row) -> _Trial:
         """`at` is equivalent to the trial point."""
         geometry, anchor = self.geometry, walk.anchor
-        fraction, aim, reached, gap = walk.progress.fraction, None, None, []
-        if self.target and anchor and anchor.reached:
-            aim = _part_way(anchor.reached, self.target, anchor.gap, fraction, geometry.length)
-        equations = self.equations._replace(target=aim)
+        fraction, aims = walk.progress.fraction, []
+        if anchor:
+            for reached, target, loop in zip(
+                anchor.reached, self.targets, self.structure.loops, strict=False
+            ):
+                own = [anchor.gap[row] for row in loop.rows]
+                aims.append(_part_way(reached, target, own, fraction, geometry.length))
+        equations = self.equations._replace(targets=aims)
         closure = linearise(equations, at)
         block, rows = PassiveBlock.of(equations, closure), list(closure.rows)
-        if self.target:
-            reached = closure.ends[0][0]
-            gap = mismatch(self.target, reached, geometry.per_length)
-            # Until there is an anchor, the start is closed wherever its frame happens to be.
-            rows[: len(gap)] = choose(fraction > 0.0, rows[: len(gap)], [0.0] * len(gap))
-        correction, responses = block.solve([rows])[0], block.responses(1)
-        found = Findings(
-            opening=largest(rows),
-            correction=self.kinds.size(correction),
-            condition=block.condition(responses),
-            alignment=dot(responses, anchor.responses) if anchor else 0.0,
-            wrapped=walk.wrapped,
-        )
+        reached = [ends[0] for ends in closure.ends[: len(self.targets)]]
+        pairs = zip(self.targets, reached, strict=True)
+        gap = [row for pair in pairs for row in mismatch(*pair, geometry.per_length)]
+        # Until there is an anchor, the start is closed wherever its frames happen to be.
+        rows[: len(gap)] = choose(fraction > 0.0, rows[: len(gap)], [0.0] * len(gap))
+        correction = block.solve([rows])[0]
+        orientation = anchor.orientation if anchor else orientation_of(block, 1.0)
+        alignment, condition = compare(block, orientation)
+        found = Findings(largest(rows), self.kinds.size(correction), condition, alignment)
         if anchor:
             found, correction = self.correct_again(block, walk, found, correction)
-        return _Trial(found, block, correction, responses, reached, gap)
+        return _Trial(found, block, correction, reached, gap)
 
     def anchor_at(self, values: Row, trial: _Trial, fraction: Scalar, one: Scalar) -> _Anchor:
         """All that is computed here depends on `fraction` or on `one`, and so can be skipped."""
@@ -210,16 +209,19 @@ class _Continuation:
         pushed = block.closure.times(driven)
         pushed[: len(gap)] = map(operator.sub, pushed, rates[len(way) :])
         tangent, closing = block.solve([pushed])[0], trial.correction
-        if self.target:
-            # The tangent leads on from where the frame is, so the anchor must leave it there.
+        if self.targets:
+            # The tangent leads on from where the frames are, so the anchor must leave them there.
             loops = [row * one for row in block.closure.rows[len(gap) :]]
             closing = block.solve([[0.0] * len(gap) + loops])[0]
 
         way_left = choose(underway, larger(self.kinds.size(tangent), self.kinds.size(driven)), 0.0)
         driving = choose(probing, math.fsum(x * x for x in general), sum_of_squares(rates))
-        summary = at_anchor(trial.found, way_left, sum_of_squares(tangent.values()) / driving)
         corrected = moved_back(geometry, values, closing, one)
-        return _Anchor(corrected, tangent, underway, trial.responses, trial.reached, gap, summary)
+        corrected, wrapped = within_half_a_turn(geometry, self.kinds, corrected)
+        steepness = sum_of_squares(tangent.values()) / driving
+        summary = at_anchor(trial.found, way_left, steepness, wrapped)
+        orientation = orientation_of(block, one)
+        return _Anchor(corrected, tangent, underway, orientation, trial.reached, gap, summary)
 
     def correct_again(
         self, block: PassiveBlock, walk: _Walk, found: Findings, first: Row
@@ -245,13 +247,13 @@ class _Continuation:
         opening, size, correction = only_if(wanted, corrected_twice, 1.0, as_it_was)
         return found._replace(opening=opening, correction=size), correction
 
-    def predict(self, anchor: _Anchor, fraction: Scalar) -> tuple[Row, Truth]:
-        """The next trial point, and whether a rotation vector was brought back by a turn."""
+    def predict(self, anchor: _Anchor, fraction: Scalar) -> Row:
+        """The next trial point."""
         share = choose(anchor.underway, fraction, 0.0)
         values = moved_back(self.geometry, anchor.values, anchor.tangent, share)
         for coordinate in self.structure.driven:
             values[coordinate] = _toward(values[coordinate], self.given[coordinate], fraction)
-        return within_half_a_turn(self.geometry, self.kinds, values)
+        return values
 
     def step(self, walk: _Walk, at: Row | None = None) -> _Walk:
         dtype, trial = self.equations.dtype, self.examine(walk, at or walk.trial)
@@ -265,19 +267,19 @@ class _Continuation:
         anchor = only_if(wanted, here, operand, walk.anchor) if walk.anchor else here(operand)
         progress = advance(dtype, walk.progress, trial.found, verdict, anchor.summary)
         corrected = moved_back(self.geometry, walk.trial, trial.correction, verdict.damping)
-        predicting, otherwise = verdict.anchor_here | verdict.rejected, (corrected, walk.wrapped)
+        predicting = verdict.anchor_here | verdict.rejected
         predict = functools.partial(self.predict, anchor)
         if walk.anchor:
-            following = only_if(predicting, predict, progress.fraction, otherwise)
+            following = only_if(predicting, predict, progress.fraction, corrected)
         else:
-            following = choose(predicting, predict(progress.fraction), otherwise)
-        return frozen(_Walk(*following, anchor, progress))
+            following = choose(predicting, predict(progress.fraction), corrected)
+        return frozen(_Walk(following, anchor, progress))
 
 
 def assemble(
-    equations: Equations, start: Row, given: Row, wanted: Truth, iterations: Scalar | None = None
-) -> tuple[Row, Scalar]:
-    """The configuration with the `given` values of the driven coordinates, and a `Status`.
+    equations: Equations, start: Row, given: Row, wanted: Truth, iterations: Scalar
+) -> tuple[Row, Progress]:
+    """The configuration with the `given` values of the driven coordinates, and how the walk ended.
 
     A sample that is not `wanted` costs no iterations, and is marked as not finite. One that needs
     more than the given `iterations` is out of reach.
@@ -287,10 +289,10 @@ def assemble(
     turned = start | {
         crank: _by_whole_turns(start[crank], given[crank]) for crank in sorted(cranks)
     }
-    progress = Progress() if iterations is None else Progress(iterations_left=iterations)
+    progress = Progress(iterations_left=iterations)
     # The first step looks at `start` itself, which is done once for all samples that share it.
-    walk = continuation.step(_Walk(turned, False, None, progress), at=start)
+    walk = continuation.step(_Walk(turned, None, progress), at=start)
     status = choose(wanted, walk.progress.status, Status.NOT_FINITE)
     walk = walk._replace(progress=walk.progress._replace(status=status))
     walk = repeat_while(lambda walk: equal(walk.progress.status, WALKING), continuation.step, walk)
-    return walk.trial, walk.progress.status
+    return within_half_a_turn(equations.geometry, continuation.kinds, walk.trial)[0], walk.progress

@@ -1,51 +1,89 @@
-"""Close the equations from a wild start, in whichever assembly mode Newton's method falls into."""
+"""Close the equations from a wild or singular start, in whichever mode the descent falls into."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
-from jaxkin.algebra.least_squares import Row
-from jaxkin.algebra.norms import largest
-from jaxkin.kinematics.closure.equations import linearise
-from jaxkin.kinematics.closure.passive import PassiveBlock
+from jaxkin.algebra.least_squares import Row, factorise, solve
+from jaxkin.algebra.norms import dot, largest, sum_of_squares
+from jaxkin.kinematics.closure.equations import Equations, Linearised, linearise
 from jaxkin.kinematics.position.continuation import Kinds, moved_back, within_half_a_turn
-from jaxkin.kinematics.sample import Given, Question, equations_of, with_target
 from jaxkin.kinematics.status import Tolerances
-from jaxkin.runtime.binding.samples import Output
-from jaxkin.runtime.program.control import nan_unless, repeat_while
+from jaxkin.runtime.program.control import choose, repeat_while, repeated
 from jaxkin.runtime.program.recording import Scalar, Truth
-from jaxkin.runtime.program.scalars import larger
+from jaxkin.runtime.program.scalars import larger, not_, smaller, sqrt
+
+Bounds = dict[int, tuple[Scalar, Scalar]]
 
 # No angle moves further in one step. Longer steps lose the way, and shorter ones need more of them.
 _LONGEST_STEP = 1.0
 # Two modes that nearly meet halve the error at each step, until they are told apart.
 _MOST_STEPS = 60
+# The square of the damping, over that of the rows. It fades as they close, as Sugihara proposed.
+import os
+
+_DAMPING = float(os.environ.get("D", 0.05))
 
 
-class _Descent(NamedTuple):
+class Descent(NamedTuple):
+    """`change` is the size of the last step, and `distance` that of all steps together."""
+
     values: Row
-    opening: Scalar
-    change: Scalar
-    steps: Scalar
+    opening: Scalar = 1.0
+    change: Scalar = 1.0
+    distance: Scalar = 0.0
+    steps: Scalar = 0.0
 
 
-def close_from(question: Question, values: Any, given: Given, mechanism: Any, point: Any) -> Output:
-    """All coordinates, of which the unknowns have moved; or NaN if the equations stay open."""
-    equations = with_target(equations_of(question, mechanism, point), given)
+@repeated
+def clipped(value: Scalar, lower: Scalar, upper: Scalar) -> Scalar:
+    return smaller(larger(value, lower), upper)
+
+
+@repeated
+def _is_held(value: Scalar, lower: Scalar, upper: Scalar, slope: Scalar) -> Truth:
+    return ((value <= lower) & (slope > 0.0)) | ((value >= upper) & (slope < 0.0))
+
+
+def _damping_rows(closure: Linearised, values: Row, bounds: Bounds, least: float) -> list[Row]:
+    """Those of Levenberg and Marquardt. They also hold a coordinate that is pushed at its bound."""
+    damping, rows = sqrt(_DAMPING * sum_of_squares(closure.rows) + least**2), []
+    for coordinate, own in bounds.items():
+        slope = dot((row.get(coordinate, 0.0) for row in closure.matrix), closure.rows)
+        held = _is_held(values[coordinate], *own, slope)
+        rows.append({coordinate: choose(held, 1 / least, damping)})
+    return rows
+
+
+def descend(
+    equations: Equations,
+    start: Row,
+    bounds: Bounds,
+    wanted: Truth = True,
+    distance: Scalar = math.inf,
+) -> Descent:
+    """By Newton's method; or, given `bounds` for the unknowns, by damped steps that keep them.
+
+    It stops where it stands still, or once it has gone the `distance`.
+    """
     structure, geometry = equations.structure, equations.geometry
-    kinds, limit = Kinds.of(structure), Tolerances.of(question.dtype)
-    fixed = dict(enumerate(values))
+    kinds, limit = Kinds.of(structure), Tolerances.of(equations.dtype)
 
-    def going(now: _Descent) -> Truth:
-        return (now.change > limit.step) & (now.steps < _MOST_STEPS)
+    def going(now: Descent) -> Truth:
+        # A start may be a saddle of the error, from which the first steps are very short.
+        resting = (now.change <= limit.step) & (now.opening < limit.gap)
+        return wanted & not_(resting) & (now.steps < _MOST_STEPS) & (now.distance < distance)
 
-    def step(now: _Descent) -> _Descent:
-        closure = linearise(equations, fixed | now.values)
-        correction = PassiveBlock.of(equations, closure).solve([closure.rows])[0]
-        share = _LONGEST_STEP / larger(_LONGEST_STEP, kinds.size(correction))
+    def step(now: Descent) -> Descent:
+        closure = linearise(equations, now.values)
+        damping = _damping_rows(closure, now.values, bounds, limit.step)
+        factors = factorise(closure.matrix + damping, structure.unknown, limit.step**2)
+        (correction,) = solve(factors, [closure.rows + [0.0] * len(damping)])
+        size = kinds.size(correction)
+        share = _LONGEST_STEP / larger(_LONGEST_STEP, size)
         moved = moved_back(geometry, now.values, correction, share)
         moved, _ = within_half_a_turn(geometry, kinds, moved)
-        return _Descent(moved, largest(closure.rows), largest(correction.values()), now.steps + 1)
+        moved |= {c: clipped(moved[c], *own) for c, own in bounds.items()}
+        opening, change = largest(closure.rows), largest(correction.values())
+        return Descent(moved, opening, change, now.distance + size * share, now.steps + 1)
 
-    start = {coordinate: values[coordinate] for coordinate in structure.unknown}
-    end = repeat_while(going, step, _Descent(start, 1.0, 1.0, 0.0))
-    closed = (end.change <= limit.step) & (end.opening < limit.gap)
-    return Output(nan_unless(closed, list((fixed | end.values).values())), (len(values),))
+    return repeat_while(going, step, Descent(start))

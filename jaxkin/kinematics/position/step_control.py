@@ -1,10 +1,11 @@
 """The step control of the continuation: from what was found at a trial point, what to try next.
 
 The anchor is the last point that was accepted. A step from it is taken again, shorter, if Newton's
-method contracts slowly or Hₚ⁺ has reversed its direction, for then it may have left the assembly
+method contracts slowly or Hₚ has changed its orientation, for then it may have left the assembly
 mode. Lengths are in radians and in units of the mechanism's `length_scale`.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from jaxkin.kinematics.status import Status, Tolerances
@@ -16,16 +17,19 @@ WALKING = -1.0
 """The status of a sample that has neither arrived nor failed."""
 
 # Over a longer step a sine is too far from its tangent for Newton's method to be trusted.
-_LONGEST_STEP = 0.5
+LONGEST_STEP = 0.5
 # Each correction must be at most this share of the one before.
 _CONTRACTION = 0.3
 # What is left of a step that failed. Halves could land on the same singular point again and again.
 _SHORTENING = 0.37
-# On the way, a correction this small beside the step that led there is good enough.
+# On the way, a correction is good enough if it is this small beside the step that led there, and
+# beside the distance to a singularity. A larger one would spoil the tangent.
 _ROUGHLY = 0.02
 # A last correction of `Tolerances.step` may leave the rows this many times as far open.
 _LEVERAGE = 30
 _MOST_SETBACKS = 100
+# A column of Q that has turned further than this allows may as well have been reversed.
+_LEAST_ALIGNMENT = 0.3
 # As from one sample of a trajectory to the next. After longer steps, samples that run together are
 # seldom near their ends together, and a second correction for some would only delay the others.
 _SHORT_STEP = 0.02
@@ -39,15 +43,13 @@ class Findings(NamedTuple):
 
     Attributes:
         opening, correction: the largest closure row, and the size of Newton's correction.
-        alignment: the inner product of Hₚ⁺ with the anchor's.
-        wrapped: whether a rotation vector jumped by a turn on the way here.
+        alignment: 1 if Hₚ is oriented as at the anchor, and about -1 beyond a singularity.
     """
 
     opening: Scalar
     correction: Scalar
     condition: Scalar
     alignment: Scalar
-    wrapped: Truth
 
 
 class AtAnchor(NamedTuple):
@@ -56,11 +58,13 @@ class AtAnchor(NamedTuple):
     Attributes:
         way_left: how far the tangent says that the furthest coordinate has yet to go.
         singularity: the status should the anchor prove singular.
+        wrapped: whether a rotation vector was brought back by a turn, which changes Hₚ.
     """
 
     correction: Scalar
     way_left: Scalar
     singularity: Scalar
+    wrapped: Truth
 
 
 class Progress(NamedTuple):
@@ -70,13 +74,17 @@ class Progress(NamedTuple):
         fraction: how much of the way left the current step covers; zero until there is an anchor.
         stride: the most that a coordinate may move in one step.
         move, last_change: the sizes of the current step, and of the latest step or correction.
+        miss: the first correction of the current step, once that is known.
+        opening: the largest closure row on arrival, and NaN until then.
     """
 
     status: Scalar = WALKING
     fraction: Scalar = 0.0
-    stride: Scalar = _LONGEST_STEP
+    stride: Scalar = LONGEST_STEP
     move: Scalar = 0.0
     last_change: Scalar = 0.0
+    miss: Scalar = 0.0
+    opening: Scalar = math.nan
     setbacks: Scalar = 0.0
     iterations_left: Scalar = float(MOST_ITERATIONS)
 
@@ -105,11 +113,11 @@ def nearly_there(dtype: Any, now: Progress, found: Findings) -> Truth:
 
 
 @repeated
-def at_anchor(found: Findings, way_left: Scalar, steepness: Scalar) -> AtAnchor:
+def at_anchor(found: Findings, way_left: Scalar, steepness: Scalar, wrapped: Truth) -> AtAnchor:
     """`steepness` is the square of the passive rates over that of the driven ones."""
     # Where only Hₚ is singular the passive rates grow as the condition does; else they stay small.
     singularity = choose(found.condition < steepness, Status.SINGULAR, Status.RANK_LOSS)
-    return AtAnchor(found.correction, way_left, singularity)
+    return AtAnchor(found.correction, way_left, singularity, wrapped)
 
 
 @repeated
@@ -118,10 +126,14 @@ def judge(dtype: Any, now: Progress, found: Findings) -> Verdict:
     started, final = now.fraction > 0.0, now.fraction >= 1.0
     regular = found.condition < limit.condition
     closed = found.opening < limit.gap + _LEVERAGE * limit.step
-    enough = choose(started, choose(final, 0.0, _ROUGHLY * now.move), limit.near)
+    roughly = _ROUGHLY * smaller(now.move, 1 / found.condition)
+    enough = choose(started, choose(final, 0.0, roughly), limit.near)
     converged = found.correction < larger(enough, limit.step)
-    reversed_ = (found.alignment < 0.0) & (now.move > limit.near) & not_(found.wrapped)
-    same_mode = regular & not_(reversed_)
+    # Where two branches cross, a short enough step to the far side closes to rounding uncorrected.
+    # Where they only come close, it misses by as much as keeps them apart, however short it is.
+    miss = larger(now.miss, found.correction)
+    crossing = miss * limit.condition**2 < found.condition
+    same_mode = regular & (not_(started) | (found.alignment > _LEAST_ALIGNMENT) | crossing)
 
     accepted = converged & same_mode
     contracting = same_mode & (found.correction < _CONTRACTION * now.last_change)
@@ -131,7 +143,7 @@ def judge(dtype: Any, now: Progress, found: Findings) -> Verdict:
         arrived=accepted & final,
         closed=closed,
         singular=not_(regular) & closed & (not_(started) | (final & converged)),
-        damping=_LONGEST_STEP / larger(_LONGEST_STEP, found.correction),
+        damping=LONGEST_STEP / larger(LONGEST_STEP, found.correction),
     )
 
 
@@ -142,9 +154,10 @@ def advance(
     limit, started = Tolerances.of(dtype), now.fraction > 0.0
     anchor_here, rejected, arrived, closed, singular, _ = verdict
     accepted, predict = anchor_here | arrived, anchor_here | rejected
-    stride = choose(accepted, smaller(2 * now.stride, _LONGEST_STEP), now.stride)
+    stride = choose(accepted, smaller(2 * now.stride, LONGEST_STEP), now.stride)
     stride = choose(rejected, _SHORTENING * smaller(stride, now.move), stride)
     fraction = choose(stride < anchor.way_left, stride / anchor.way_left, 1.0)
+    fraction = choose(anchor.wrapped, 0.0, fraction)
     move = anchor.correction + fraction * anchor.way_left
 
     setbacks = now.setbacks + choose(rejected | not_(started), 1.0, 0.0)
@@ -161,6 +174,8 @@ def advance(
         stride=stride,
         move=choose(predict, move, now.move),
         last_change=choose(predict, move, found.correction),
+        miss=choose(predict, 0.0, larger(now.miss, found.correction)),
+        opening=choose(arrived, found.opening, math.nan),
         setbacks=setbacks,
         iterations_left=now.iterations_left - 1,
     )

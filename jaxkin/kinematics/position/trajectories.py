@@ -7,6 +7,7 @@ is tracked again, so a wrong guess costs time and changes no result.
 """
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -80,9 +81,10 @@ def _seam(question: Question, last: Any, guess: Any, length_scale: Any) -> tuple
 
     A guess cannot know how often a joint went round, and nothing else depends on that.
     """
-    structure, last, guess = question.structure, Tracking.of(last), Tracking.of(guess)
+    structure = question.structure
+    last, guess = Tracking.of(structure, last), Tracking.of(structure, guess)
     cranks = Kinds.of(structure).cranks.intersection(structure.unknown)
-    turns, gaps = [], [last.start - guess.start, last.begun - guess.begun]
+    turns, gaps = [], [*map(operator.sub, last.start, guess.start), last.begun - guess.begun]
     for coordinate, true, guessed in zip(
         structure.involved, last.values, guess.values, strict=True
     ):
@@ -91,4 +93,5 @@ def _seam(question: Question, last: Any, guess: Any, length_scale: Any) -> tuple
         gaps.append((true - guessed - turns[-1]) / unit)
     # Where two assembly modes are as near as this, the samples fail as singular.
     right = largest(gaps) < Tolerances.of(question.dtype).step
-    return Output(right, (), bool), Tracking(turns, 0.0, 0.0, 0.0).row()
+    shift = Tracking(turns, turns[: len(last.latest)], [0.0] * len(last.start), 0.0, 0.0, 0.0)
+    return Output(right, (), bool), shift.row()

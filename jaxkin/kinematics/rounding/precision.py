@@ -109,7 +109,7 @@ def _natural_sizes(sizes: Sequence[Scalar]) -> list[Scalar]:
 def _enough(errors: Sequence[Scalar], natural: Sequence[Scalar]) -> list[Truth]:
     enough = [True]
     for error, size in zip(errors, natural, strict=True):
-        enough.append((error <= WORST_SHARE * size) & enough[-1])
+        enough.append((error - WORST_SHARE * size <= 0.0) & enough[-1])  # Not if both overflow.
     return enough[1:]
 
 
@@ -117,7 +117,7 @@ def _opening(block: PassiveBlock, position: Row) -> Scalar:
     """δ. Long loops, large angles, and ends far from their base's origin are rounded more."""
     equations, closure = block.equations, block.closure
     count = max(map(len, closure.matrix))
-    share = count * _ROUNDING_OF_A_COORDINATE + _ROUNDING_OF_A_TARGET * bool(equations.target)
+    share = count * _ROUNDING_OF_A_COORDINATE + _ROUNDING_OF_A_TARGET * bool(equations.targets)
     reach = largest(x for ends in closure.ends for x in ends[0].points[0])
     size = largest([1.0, reach * equations.geometry.per_length, *position.values()])
     return share * float(np.finfo(equations.dtype).eps) * size

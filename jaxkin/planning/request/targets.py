@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkin.algebra.rotations import RIGID
 from jaxkin.errors import JaxkinError, listing
 from jaxkin.kinematics.inverse import inverse, inverse_point
 from jaxkin.kinematics.jacobian import jacobian
@@ -17,8 +18,6 @@ from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning.problem import active_units
 from jaxkin.runtime.binding.host import Numbers, is_traced, namespace
 
-# How far the entries of a pose may be from those of a rigid one, as after rounding.
-RIGID = 5e-3
 # An arm counts as singular, in a message, below this ratio of its Jacobian's singular values.
 NEARLY_SINGULAR = 0.02
 # A joint is named as part of a singularity from this share of the motion that moves nothing.
