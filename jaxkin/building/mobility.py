@@ -99,6 +99,9 @@ def choose_active(
 ) -> list[int]:
     """The independent `motors`, completed by coordinates that drive the rest well.
 
+    A sprung joint completes them best. Its spring keeps it near one value wherever the motors go,
+    so that value stays a valid input, where another joint's would have to follow the motors.
+
     Args:
         ranked: whether the earlier motors are preferred, where there are too many.
     """
@@ -132,9 +135,12 @@ def choose_active(
         scores[np.median(sizes, axis=0) < system.tolerance] = 0
         take(int(nearest_base[np.argmax(scores[nearest_base] >= 0.25 * scores.max())]))
 
-    if not ranked and system.closures and len(motors) > freedoms.needed:
-        while len(chosen) < freedoms.needed and (left := list(filter(is_independent, motors))):
+    def take_among(candidates: Sequence[int]) -> None:
+        while len(chosen) < freedoms.needed and (left := list(filter(is_independent, candidates))):
             take_best(np.isin(np.arange(system.size), left))
+
+    if not ranked and system.closures and len(motors) > freedoms.needed:
+        take_among(motors)
     for motor in motors:
         if len(chosen) < freedoms.needed and is_independent(motor):
             take(motor)
@@ -147,6 +153,10 @@ def choose_active(
         else:
             merit[np.isin(system.tree.owners, run)] = 0.05
             merit[turns] = 0.5
+    if motors:
+        sprung = np.asarray(system.mechanism.stiffness)[system.coordinates] > 0
+        one_axis = (system.kinds != "spherical") & ~system.followers
+        take_among(np.flatnonzero(sprung & one_axis).tolist())
     while len(chosen) < freedoms.needed:
         take_best()
     return chosen

@@ -77,6 +77,17 @@ def test_mujoco_confirms_the_reference_and_the_engine_away_from_it(models, name)
         assert_confirmed(model, coordinates, frames, gap)
 
 
+def test_cassie_reaches_every_pose_of_its_motors_with_its_springs_held(models):
+    cassie = load(models / "mjcf/cassie/cassie.xml")
+    assert {"left-shin", "left-heel-spring", "right-shin", "right-heel-spring"} < {*cassie.active}
+    active = np.array(cassie.topology.active)
+    motors = np.isfinite(cassie.effort_limits)[active]
+    lower, upper = np.asarray(cassie.position_limits)[active[motors]].T
+    q = np.tile(np.asarray(cassie.reference)[active], (256, 1, 1))
+    q[..., motors] = np.random.default_rng(0).uniform(lower, upper, (256, 1, 10))
+    assert jk.forward(cassie, q, ()).ok.all()
+
+
 @pytest.mark.parametrize(
     "name, motors",
     [

@@ -1,6 +1,7 @@
 """Mobility, idle freedoms, the active set and assembly, none of which compiles anything."""
 
 import ast
+import dataclasses
 
 import jax
 import numpy as np
@@ -145,6 +146,16 @@ def test_surplus_motors_are_dropped_and_missing_ones_added():
     assert "without 'crank'" in found.reason and "completed by 'wheel'" in found.reason
     five_bar = analyse(jk.catalog.five_bar(), motors=["right"])
     assert five_bar.active == ("left", "right")
+
+
+def test_a_sprung_joint_completes_the_motors(tmp_path):
+    plain = jk.catalog.five_bar()
+    elbow = next(name for name in plain.coordinates if name not in plain.active)
+    sprung = dataclasses.replace(plain, stiffness=50.0 * np.equal(plain.coordinates, elbow))
+    assert set(analyse(sprung, motors=["right"]).active) == {"right", elbow}
+    assert analyse(sprung).active == analyse(plain).active
+    jk.save(sprung, tmp_path / "stated.yaml")
+    assert jk.load(tmp_path / "stated.yaml").active == ("left", "right")
 
 
 @pytest.mark.parametrize(
