@@ -13,6 +13,7 @@ from jaxkin.kinematics.modes.search import assemblies, postures
 from jaxkin.kinematics.motion import Motion
 from jaxkin.kinematics.status import Status
 from jaxkin.kinematics.targets import time_jet, twist_jet
+from jaxkin.locking import lock
 from jaxkin.logs.reading import Log, read_log
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning import AngularLimits, EffortLimits, JointLimits, Plan, PointLimits, plan
@@ -43,6 +44,7 @@ __all__ = [
     "inverse_point",
     "jacobian",
     "load",
+    "lock",
     "plan",
     "postures",
     "read_log",

@@ -98,7 +98,7 @@ def analyse(
             mechanism,
             topology=topology,
             idle_weights=stack(weights),
-            reference=_with_tangent(values, start),
+            reference=with_tangent(values, start),
         )
     )
 
@@ -132,11 +132,11 @@ def rebuild(
     if old is None or new is None:
         return on_device(mechanism)
     values = close_near(new, np.asarray(new.reference)) if guessed.any() else carry_over(old, new)
-    return on_device(dataclasses.replace(mechanism, reference=_with_tangent(values, start)))
+    return on_device(dataclasses.replace(mechanism, reference=with_tangent(values, start)))
 
 
-def _with_tangent(values: np.ndarray, start: Numbers) -> Numbers:
-    """`values`, moving with the dimensions as the guess does."""
+def with_tangent(values: np.ndarray, start: Numbers) -> Numbers:
+    """`values`, with the derivatives of `start`."""
     return values + (start - jax.lax.stop_gradient(start)) if is_traced(start) else values
 
 

@@ -1,7 +1,8 @@
-"""Carrying a closed configuration over to new dimensions, in the same assembly mode."""
+"""Carrying a closed configuration over to new dimensions or values, in the same assembly mode."""
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -39,7 +40,7 @@ _LEAST_EIGENVALUE = 0.3
 
 def close_near(mechanism: Mechanism, guess: np.ndarray) -> np.ndarray:
     """The regular closed configuration next to `guess`, with the same active values."""
-    values = _correct(mechanism, guess, 0.0, reach=np.inf)
+    values = _correct(mechanism, guess, _weights(mechanism, 0.0), reach=np.inf)
     if values is None:
         raise JaxkinError("with these dimensions the mechanism cannot be assembled from the guess")
     _require_regular(mechanism, values)
@@ -47,33 +48,51 @@ def close_near(mechanism: Mechanism, guess: np.ndarray) -> np.ndarray:
 
 
 def carry_over(old: Mechanism, new: Mechanism) -> np.ndarray:
-    """The reference of `old`, followed while its geometry changes gradually into that of `new`.
+    """The reference of `old`, followed while its geometry changes gradually into that of `new`."""
+    values, done = follow(old, new, {})
+    if done < 1:
+        raise JaxkinError(
+            "with these dimensions the mechanism cannot keep the assembly mode of `like`: it locks "
+            f"or passes a singularity {done:.0%} of the way to them. Give a guess, or build it "
+            "afresh"
+        )
+    _require_regular(new, values)
+    return values
 
-    The active coordinates keep their displacements where they can. Otherwise they give way
-    before the passive ones do, which keeps the pose away from the singularities between modes.
+
+def follow(
+    old: Mechanism, new: Mechanism, targets: Mapping[int, float]
+) -> tuple[np.ndarray, float]:
+    """Where the reference of `old` goes on the way to `new`, and the share of the way that it gets.
+
+    The active coordinates in `targets` move steadily to those values. The others keep their
+    displacements where they can. Otherwise they give way before the passive ones do, which keeps
+    the pose away from the singularities between modes.
     """
+    steered, travel = list(targets), np.zeros(len(old.coordinates))
+    travel[steered] = list(targets.values()) - np.asarray(old.reference)[steered]
     for active_weight in _ACTIVE_WEIGHTS:
+        weights = _weights(old, active_weight)
+        weights[steered] = 0.0
         here, values, done, step = old, np.asarray(old.reference), 0.0, 1.0
         while done < 1 and step > _LEAST_SHARE:
             share = min(1.0, done + step)
             there = new if share == 1 else _blend(old, new, share)
-            moved = _correct(
-                there,
-                values + np.asarray(there.zero - here.zero),
-                active_weight,
-                reach=_FURTHEST_CORRECTION,
-            )
+            start = values + np.asarray(there.zero - here.zero) + (share - done) * travel
+            moved = _correct(there, start, weights, reach=_FURTHEST_CORRECTION)
             if moved is not None and _same_side(here, values, there, moved):
                 here, values, done, step = there, moved, share, 2 * step
             else:
                 step /= 2
         if done == 1:
-            _require_regular(new, values)
-            return values
-    raise JaxkinError(
-        "with these dimensions the mechanism cannot keep the assembly mode of `like`: it locks or "
-        f"passes a singularity {done:.0%} of the way to them. Give a guess, or build it afresh"
-    )
+            break
+    return values, done
+
+
+def _weights(mechanism: Mechanism, active_weight: float) -> np.ndarray:
+    weights = np.ones(len(mechanism.coordinates))
+    weights[list(mechanism.topology.active)] = active_weight
+    return weights
 
 
 def _blend(old: Mechanism, new: Mechanism, share: float) -> Mechanism:
@@ -90,7 +109,9 @@ def _passive(system: ClosureSystem) -> np.ndarray:
     return ~np.isin(system.coordinates, system.mechanism.topology.active)
 
 
-def _linearise(system: ClosureSystem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def linearise_with_rules(
+    system: ClosureSystem, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The system's residual and Jacobian, with its idle rules as further rows."""
     mechanism = system.mechanism
     residual, jacobian = system.linearise(values)
@@ -105,15 +126,14 @@ def _linearise(system: ClosureSystem, values: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _correct(
-    mechanism: Mechanism, start: np.ndarray, active_weight: float, *, reach: float
+    mechanism: Mechanism, start: np.ndarray, weights: np.ndarray, *, reach: float
 ) -> np.ndarray | None:
     """The closed configuration near `start`, or None if there is none within `reach`."""
     values = start.copy()
     for system in systems(mechanism):
         own, passive = system.coordinates, _passive(system)
-        linearise = functools.partial(_linearise, system)
-        weights = np.where(passive, 1.0, active_weight)
-        found = newton(system, linearise, start[own], weights, rank=int(passive.sum()))
+        linearise = functools.partial(linearise_with_rules, system)
+        found = newton(system, linearise, start[own], weights[own], rank=int(passive.sum()))
         moved = np.abs((found.values - start[own]) / system.units).max(initial=0.0)
         allowed = _ROUNDING * np.abs(found.values / system.units).max(initial=0.0)
         if not found.error <= max(_CONVERGED, allowed) or (system.closures and moved > reach):
@@ -126,8 +146,8 @@ def _same_side(old: Mechanism, before: np.ndarray, new: Mechanism, after: np.nda
     """Whether no singular value of the passive block has passed through zero."""
     for first, second in zip(systems(old), systems(new), strict=True):
         own, passive = first.coordinates, _passive(first)
-        _, start = _linearise(first, before[own])
-        _, end = _linearise(second, after[own])
+        _, start = linearise_with_rules(first, before[own])
+        _, end = linearise_with_rules(second, after[own])
         change = np.linalg.lstsq(start[:, passive], end[:, passive])[0]
         if passive.any() and np.linalg.eigvals(change).real.min() < _LEAST_EIGENVALUE:
             return False
@@ -137,7 +157,7 @@ def _same_side(old: Mechanism, before: np.ndarray, new: Mechanism, after: np.nda
 def _require_regular(mechanism: Mechanism, values: np.ndarray) -> None:
     for system in systems(mechanism):
         own, passive = values[system.coordinates], _passive(system)
-        _, jacobian = _linearise(system, own)
+        _, jacobian = linearise_with_rules(system, own)
         if not system.is_closed(own):
             problem = "cannot be closed"
         elif spectrum(jacobian[:, passive]).min(initial=1.0) <= system.tolerance:

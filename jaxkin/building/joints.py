@@ -69,6 +69,12 @@ def elements(name: str, kind: str, axis: Numbers, second_axis: Numbers) -> list[
     return [single("", kind, axis)]  # type: ignore[arg-type]
 
 
+def element_names(name: str) -> set[str]:
+    """The names that the elements of the joint `name` may have, whatever its kind."""
+    composites = [("free", None), ("planar", None), ("universal", _X)]
+    return {part.name for kind, second in composites for part in elements(name, kind, _Z, second)}
+
+
 def _second_axis(name: str, axis: Numbers, second_axis: Numbers) -> Numbers:
     if second_axis is None:
         raise JaxkinError(f"the universal joint {name!r} needs a second_axis")

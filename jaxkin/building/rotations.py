@@ -19,7 +19,7 @@ _SANDWICH = (_SANDWICH + _SANDWICH.swapaxes(2, 3)) / 2
 
 
 def product(first: Numbers, second: Numbers) -> Numbers:
-    return (first[:, None] * second * _PRODUCT).sum((1, 2))
+    return (first[..., None, :, None] * second[..., None, None, :] * _PRODUCT).sum((-2, -1))
 
 
 def matrix_from_quaternion(quaternion: Numbers) -> Numbers:
