@@ -5,6 +5,7 @@ from jaxkin.building import Axis, Branch, Builder, Placement
 from jaxkin.dynamics.forces import Payload, inverse_dynamics
 from jaxkin.errors import JaxkinError
 from jaxkin.formats import load, save
+from jaxkin.formats.mjcf_state import from_mujoco, to_mujoco
 from jaxkin.kinematics.closure.matrix import closure
 from jaxkin.kinematics.forward import forward, track
 from jaxkin.kinematics.inverse import inverse, inverse_point
@@ -39,6 +40,7 @@ __all__ = [
     "closure",
     "dual",
     "forward",
+    "from_mujoco",
     "inverse",
     "inverse_dynamics",
     "inverse_point",
@@ -50,6 +52,7 @@ __all__ = [
     "read_log",
     "save",
     "time_jet",
+    "to_mujoco",
     "track",
     "twist_jet",
 ]

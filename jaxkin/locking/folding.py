@@ -13,7 +13,7 @@ from jaxkin.building.limits import MAGNITUDES
 from jaxkin.building.parts import Attachment
 from jaxkin.building.placement import ORIGIN, Placement
 from jaxkin.building.scale import length_scale
-from jaxkin.building.values import Numbers, concrete, known, stack, unit
+from jaxkin.building.values import Numbers, known, stack, unit
 from jaxkin.errors import JaxkinError, listing
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.model.topology import WORLD, Coupling, FrameFreedom, Joint, Topology
@@ -40,8 +40,6 @@ def fold(mechanism: Mechanism, constants: Mapping[int, Numbers]) -> Mechanism:
 
     The constants must satisfy those equations, and hold each ball whole or not at all.
     """
-    if not is_traced(mechanism):
-        mechanism = concrete(mechanism) or mechanism
     old = mechanism.topology
     kept = [index for index in range(len(old.coordinates)) if index not in constants]
     places = {index: place for place, index in enumerate(kept)}

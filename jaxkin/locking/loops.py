@@ -13,45 +13,78 @@ from jaxkin.building.analysis import analyse, with_tangent
 from jaxkin.building.continuation import follow, linearise_with_rules
 from jaxkin.building.equations import GAP_TOLERANCE, null_space, systems
 from jaxkin.building.mobility import explore
-from jaxkin.building.values import Numbers, concrete, known, on_device, require_concrete, stack
+from jaxkin.building.values import Numbers, concrete, known, require_concrete, stack
 from jaxkin.errors import JaxkinError, listing
 from jaxkin.kinematics.forward import forward
 from jaxkin.locking.folding import tied_coordinates
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.runtime.binding.host import is_traced
 
+_WEAK = 0.25
+"""A coordinate that keeps less freedom than this share of another's is a poor one to drive."""
+
 
 def settle(
     mechanism: Mechanism, locked: Mapping[int, Numbers]
 ) -> tuple[Mechanism, dict[int, Numbers]]:
-    """The mechanism with its reference at the locks, and the coordinates that no longer move."""
+    """The mechanism with its loops moved to the locks, and the coordinates that no longer move."""
     names, earlier = mechanism.coordinates, mechanism.topology.active
-    plain, wanted = concrete(mechanism), known(stack(list(locked.values())))
-    if plain is None or wanted is None:
-        tied = locked.keys() & set().union(*tied_coordinates(mechanism.topology))
+    tied = sorted(locked.keys() & set().union(*tied_coordinates(mechanism.topology)))
+    if not tied:
+        return mechanism, dict(locked)
+    if (plain := concrete(mechanism)) is None:
         raise JaxkinError(
-            f"{listing([names[index] for index in sorted(tied)], 8)} cannot be locked under jit or "
-            "vmap, since a lock in a loop or a coupling needs values to be analysed. Lock those "
-            "outside, and pass the result in"
+            f"{listing([names[index] for index in tied], 8)} cannot be locked in a mechanism that "
+            "jit or vmap traces, since its loops and couplings need dimensions to be analysed. "
+            "Close over the mechanism, or lock it outside and pass the result in"
         )
-    targets = dict(zip(locked, wanted, strict=True))
     # Of locks that determine each other, those that are active already drive the loop best.
-    preferred = [*sorted(locked, key=lambda index: (index not in earlier, index)), *earlier]
+    preferred = [*sorted(tied, key=lambda index: index not in earlier), *_drivers(plain, tied)]
     driven = require_concrete(reanalyse(plain, motors=[names[index] for index in preferred]))
     chosen = driven.topology.active
     active = [index for index in dict.fromkeys([*earlier, *chosen]) if index in chosen]
-    values = _drive(driven, targets)
-    constant = sorted({*locked, *_rigid(driven, [i for i in active if i not in locked])})
 
+    wanted = known(stack([locked[index] for index in tied]))
+    if wanted is not None:
+        values = _drive(driven, dict(zip(tied, wanted, strict=True)), plain.reference)
+    elif spare := [names[index] for index in tied if index not in chosen]:
+        raise JaxkinError(
+            f"the other locks determine {listing(spare, 8)}, and under jit or vmap it cannot be "
+            "checked that they agree. Leave those out"
+        )
+    else:
+        values = driven.reference
     topology = dataclasses.replace(driven.topology, active=tuple(active))
     settled = dataclasses.replace(
         mechanism, topology=topology, idle_weights=driven.idle_weights, reference=values
     )
-    if is_traced((mechanism, locked)):
-        position = stack([locked.get(index, values[index]) for index in active])
-        values = with_tangent(values, forward(settled, position[None], ()).coordinates[0])
-    constants = {index: values[index] for index in constant}
+    if is_traced((mechanism, [locked[index] for index in tied])):
+        position = stack([locked[index] if index in tied else values[index] for index in active])
+        reached = forward(settled, position[None], ()).coordinates[0]
+        values = reached if wanted is None else with_tangent(values, reached)
+    rigid = _rigid(driven, [index for index in active if index not in locked])
+    constants = {**locked, **{index: values[index] for index in sorted({*tied, *rigid})}}
     return dataclasses.replace(settled, reference=values), constants
+
+
+def _drivers(mechanism: Mechanism, locked: Sequence[int]) -> Iterator[int]:
+    """The active coordinates of the loops, with those last that the locks nearly fix.
+
+    At the reference, each coordinate's rate is a row over the motions of its loop. The part of
+    that row which is orthogonal to those of the locks and the earlier drivers is its freedom.
+    """
+    for system in systems(mechanism):
+        own = system.coordinates.tolist()
+        active = [own.index(index) for index in mechanism.topology.active if index in own]
+        matrix = linearise_with_rules(system, mechanism.reference[own])[1]
+        rates = null_space(matrix, len(active))
+        rates[active] /= np.linalg.norm(rates[active], axis=1, keepdims=True)
+        held = [own.index(index) for index in locked if index in own]
+        while left := [place for place in active if place not in held]:
+            fixed = np.linalg.pinv(rates[held], system.tolerance) @ rates[held]
+            freedom = np.linalg.norm(rates[left] - rates[left] @ fixed, axis=1)
+            held.append(left[np.argmax(freedom >= _WEAK * freedom.max())])
+            yield own[held[-1]]
 
 
 def reanalyse(mechanism: Mechanism, *, motors: Sequence[str] | None = None) -> Mechanism:
@@ -67,9 +100,9 @@ def reanalyse(mechanism: Mechanism, *, motors: Sequence[str] | None = None) -> M
         raise JaxkinError(f"with these joints locked, {error}") from None
     # A rule that is made at another reference would spin its link differently.
     kept = dict(zip(_rule_terms(mechanism), mechanism.idle_weights, strict=True))
-    fresh = zip(_rule_terms(found), found.idle_weights, strict=True)
+    fresh = zip(_rule_terms(found), np.asarray(found.idle_weights), strict=True)
     weights = stack([kept.get(term, weight) for term, weight in fresh])
-    return on_device(dataclasses.replace(found, idle_weights=weights))
+    return dataclasses.replace(found, idle_weights=weights)
 
 
 def _rule_terms(mechanism: Mechanism) -> list[tuple[tuple[int, ...], int, int]]:
@@ -78,18 +111,26 @@ def _rule_terms(mechanism: Mechanism) -> list[tuple[tuple[int, ...], int, int]]:
     return [(rule, rules[:n].count(rule), index) for n, rule in enumerate(rules) for index in rule]
 
 
-def _drive(driven: Mechanism, targets: Mapping[int, float]) -> np.ndarray:
-    """The closed configuration that has the locked values, in the reference's assembly mode."""
+def _drive(driven: Mechanism, targets: Mapping[int, float], reference: np.ndarray) -> np.ndarray:
+    """The closed configuration that has the locked values, in the reference's assembly mode.
+
+    A loop whose locks are met at `reference` stays there, even at a dead centre, from which the
+    analysis has moved the reference of `driven` away.
+    """
     names = driven.coordinates
-    steered = {index: value for index, value in targets.items() if index in driven.topology.active}
+    moved = [index for index, value in targets.items() if value != reference[index]]
+    moving = np.zeros(len(names), bool)
+    for system in systems(driven):
+        moving[system.coordinates] = np.isin(system.coordinates, moved).any()
+    steered = {i: targets[i] for i in driven.topology.active if i in targets and moving[i]}
     values, done = follow(driven, driven, steered)
     if done < 1:
-        tied = set().union(*tied_coordinates(driven.topology))
+        asked = ", ".join(f"{names[index]!r} = {value:.6g}" for index, value in steered.items())
         raise JaxkinError(
-            f"the locked values of {listing([names[i] for i in steered if i in tied], 8)} are out "
-            f"of reach in the reference's assembly mode: the mechanism jams or meets a singularity "
-            f"{done:.0%} of the way to them"
+            f"the mechanism cannot be assembled with {asked} in its assembly mode: it jams or "
+            f"meets a singularity {done:.0%} of the way there from its reference"
         )
+    values = np.where(moving, values, reference)
     units = np.where(driven.topology.slides, driven.length_scale, 1.0)
     for index, target in targets.items():
         if abs(values[index] - target) > GAP_TOLERANCE * units[index]:

@@ -41,7 +41,7 @@ def locked_coordinates(mechanism: Mechanism, values: Mapping[str, Numbers]) -> d
         if joint.kind == "spherical" and 0 < len(left) < 3:
             raise JaxkinError(
                 f"the ball joint {joint.name!r} can only be locked whole, since a part of a "
-                f"rotation vector is no joint: lock {listing(left)} too, or model the ball as hinges"
+                f"rotation vector is no joint: lock {listing(left)} too, or model it as hinges"
             )
     return locked
 
