@@ -24,7 +24,7 @@ from jaxkin.algebra.rotations import (
     rotation_vector_of,
 )
 from jaxkin.algebra.vectors import Vector
-from jaxkin.errors import JaxkinError, import_extra, index_of, listing
+from jaxkin.errors import JaxkinError, import_extra, listing
 from jaxkin.formats.mjcf_model import Compiled
 from jaxkin.kinematics.inputs import check_batches, check_mechanism, check_order
 from jaxkin.model.mechanism import Mechanism
@@ -127,7 +127,9 @@ def _layout(mechanism: Mechanism, model: Any) -> _Layout:
         names = [mechanism.coordinates[index] for index in own.coordinates]
         for name in names:
             if name not in theirs:
-                index_of(name, list(theirs), "coordinate, which MuJoCo's model lacks:")
+                raise JaxkinError(
+                    f"MuJoCo's model has no coordinate {name!r}, only {listing(list(theirs))}"
+                )
             if theirs[name][0] != own.kind:
                 raise JaxkinError(
                     f"the joint {own.name!r} is {own.kind} in the mechanism, but {theirs[name][0]} "

@@ -128,7 +128,7 @@ def _drive(driven: Mechanism, targets: Mapping[int, float], reference: np.ndarra
         asked = ", ".join(f"{names[index]!r} = {value:.6g}" for index, value in steered.items())
         raise JaxkinError(
             f"the mechanism cannot be assembled with {asked} in its assembly mode: it jams or "
-            f"meets a singularity {done:.0%} of the way there from its reference"
+            f"meets a singularity {int(100 * done)}% of the way there from its reference"
         )
     values = np.where(moving, values, reference)
     units = np.where(driven.topology.slides, driven.length_scale, 1.0)
