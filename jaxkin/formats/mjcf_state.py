@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxkin.algebra.arrays import real_array, stacked
+from jaxkin.algebra.arrays import real_array
 from jaxkin.algebra.rotations import (
     Quaternion,
     angular_velocity_jet,
@@ -23,11 +23,12 @@ from jaxkin.algebra.rotations import (
     rotation_and_rate_axes,
     rotation_vector_of,
 )
-from jaxkin.algebra.vectors import Vector
+from jaxkin.algebra.vectors import Tensor, Vector
 from jaxkin.errors import JaxkinError, import_extra, listing
 from jaxkin.formats.mjcf_model import Compiled
 from jaxkin.kinematics.inputs import check_batches, check_mechanism, check_order
 from jaxkin.model.mechanism import Mechanism
+from jaxkin.runtime.binding.samples import Output, over_samples
 
 _ARRAYS = ("qpos", "qvel", "qacc")
 
@@ -158,36 +159,48 @@ def _body_rates(rotation_vector: list[Vector]) -> list[Vector]:
     return [-row for row in angular_velocity_jet(*inverse)]
 
 
+def _ball_to_mujoco(_: None, jet: list[list[Any]]) -> list[Output]:
+    turn = [Vector(*row) for row in jet]
+    return [Output(quaternion_jet(turn[:1]), (4,)), *(Output(w, (3,)) for w in _body_rates(turn))]
+
+
+def _ball_from_mujoco(_: None, quaternion: list[Any], *rates: list[Any]) -> list[Output]:
+    turn = [rotation_vector_of(Quaternion(quaternion[0], Vector(*quaternion[1:])).unit().tensor())]
+    x, y, z = rotation_and_rate_axes(-turn[0])[1]
+    inverse = Tensor(y.cross(z), z.cross(x), x.cross(y)).transposed() * (1 / x.dot(y.cross(z)))
+    for rate in rates:
+        # A derivative of ω is J times the next one of r, plus terms in the lower ones.
+        turn.append(inverse @ (Vector(*rate) - _body_rates([*turn, Vector()])[-1]))
+    return [Output(row, (3,)) for row in turn]
+
+
 @functools.partial(jax.jit, static_argnums=4)
 def _to_mujoco(layout: _Layout, zero: Array, jet: Array, rest: Array, nv: int) -> tuple[Array, ...]:
     batch = jnp.broadcast_shapes(jet.shape[:-2], rest.shape[:-1])
-    position, *rates = jnp.unstack(jet[..., : len(_ARRAYS), :], axis=-2)
-    moves = [position - zero.astype(jet.dtype), *rates]
-    turn = [Vector.from_array(row[..., layout.balls]) for row in moves]
-    [scalar], [vector] = quaternion_jet(turn[:1])
+    jet = jet[..., : len(_ARRAYS), :]
+    turns = jet.at[..., 0, :].add(-zero.astype(jet.dtype))[..., layout.balls].swapaxes(-2, -3)
+    quaternions, *spins = over_samples(_ball_to_mujoco, None, turns.shape[:-2], turns)
     qpos = jnp.broadcast_to(rest, (*batch, rest.shape[-1]))
-    qpos = qpos.at[..., layout.positions].set(position[..., layout.scalars])
-    arrays = [qpos.at[..., layout.quaternions].set(stacked([scalar, *vector], 4))]
-    for rate, angular in zip(rates, _body_rates(turn), strict=True):
-        own = rate.at[..., layout.balls].set(angular.as_array())
+    qpos = qpos.at[..., layout.positions].set(jet[..., 0, :][..., layout.scalars])
+    arrays = [qpos.at[..., layout.quaternions].set(quaternions)]
+    for order, spin in enumerate(spins, 1):
+        own = jet[..., order, :].at[..., layout.balls].set(spin)
         arrays.append(jnp.zeros((*batch, nv), jet.dtype).at[..., layout.dofs].set(own))
     return tuple(arrays)
 
 
 @jax.jit
-def _from_mujoco(layout: _Layout, zero: Array, qpos: Array, *rates: Array) -> Array:
-    batch = jnp.broadcast_shapes(*(row.shape[:-1] for row in (qpos, *rates)))
-    w, *vector = jnp.unstack(qpos[..., layout.quaternions], axis=-1)
-    turn = [rotation_vector_of(Quaternion(w, Vector(*vector)).unit().tensor())]
-    _, (x, y, z) = rotation_and_rate_axes(-turn[0])
+def _from_mujoco(layout: _Layout, zero: Array, *arrays: Array) -> Array:
+    batch = jnp.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    qpos, *rates = (jnp.broadcast_to(array, (*batch, array.shape[-1])) for array in arrays)
+    balls = [
+        qpos[..., layout.quaternions],
+        *(rate[..., layout.dofs[layout.balls]] for rate in rates),
+    ]
+    turn, *turn_rates = over_samples(_ball_from_mujoco, None, balls[0].shape[:-1], *balls)
     position = jnp.broadcast_to(zero.astype(qpos.dtype), (*batch, len(layout.dofs)))
     position = position.at[..., layout.scalars].set(qpos[..., layout.positions])
-    rows = [position.at[..., layout.balls].add(turn[0].as_array())]
-    for rate in rates:
-        own = jnp.broadcast_to(rate[..., layout.dofs], position.shape)
-        # A derivative of ω is J times the next one of r, plus terms in the lower ones.
-        rest = Vector.from_array(own[..., layout.balls]) - _body_rates([*turn, Vector()])[-1]
-        by_cramer = Vector(*(rest.dot(a.cross(b)) for a, b in ((y, z), (z, x), (x, y))))
-        turn.append(by_cramer / x.dot(y.cross(z)))
-        rows.append(own.at[..., layout.balls].set(turn[-1].as_array()))
+    rows = [position.at[..., layout.balls].add(turn)]
+    for rate, turn_rate in zip(rates, turn_rates, strict=True):
+        rows.append(rate[..., layout.dofs].at[..., layout.balls].set(turn_rate))
     return jnp.stack(rows, axis=-2)

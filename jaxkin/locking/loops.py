@@ -44,6 +44,7 @@ def settle(
     chosen = driven.topology.active
     active = [index for index in dict.fromkeys([*earlier, *chosen]) if index in chosen]
 
+    values: Numbers = driven.reference
     wanted = known(stack([locked[index] for index in tied]))
     if wanted is not None:
         values = _drive(driven, dict(zip(tied, wanted, strict=True)), plain.reference)
@@ -52,8 +53,6 @@ def settle(
             f"the other locks determine {listing(spare, 8)}, and under jit or vmap it cannot be "
             "checked that they agree. Leave those out"
         )
-    else:
-        values = driven.reference
     topology = dataclasses.replace(driven.topology, active=tuple(active))
     settled = dataclasses.replace(
         mechanism, topology=topology, idle_weights=driven.idle_weights, reference=values
@@ -76,7 +75,7 @@ def _drivers(mechanism: Mechanism, locked: Sequence[int]) -> Iterator[int]:
     for system in systems(mechanism):
         own = system.coordinates.tolist()
         active = [own.index(index) for index in mechanism.topology.active if index in own]
-        matrix = linearise_with_rules(system, mechanism.reference[own])[1]
+        matrix = linearise_with_rules(system, np.asarray(mechanism.reference)[own])[1]
         rates = null_space(matrix, len(active))
         rates[active] /= np.linalg.norm(rates[active], axis=1, keepdims=True)
         held = [own.index(index) for index in locked if index in own]
@@ -111,7 +110,7 @@ def _rule_terms(mechanism: Mechanism) -> list[tuple[tuple[int, ...], int, int]]:
     return [(rule, rules[:n].count(rule), index) for n, rule in enumerate(rules) for index in rule]
 
 
-def _drive(driven: Mechanism, targets: Mapping[int, float], reference: np.ndarray) -> np.ndarray:
+def _drive(driven: Mechanism, targets: Mapping[int, float], reference: Numbers) -> np.ndarray:
     """The closed configuration that has the locked values, in the reference's assembly mode.
 
     A loop whose locks are met at `reference` stays there, even at a dead centre, from which the

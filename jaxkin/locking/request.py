@@ -22,7 +22,7 @@ def locked_coordinates(mechanism: Mechanism, values: Mapping[str, Numbers]) -> d
             f"lock takes a dict from names to values, not a {type(values).__name__}. "
             "To hold joints at the reference, pass `dict.fromkeys(names)`"
         )
-    names, locked = mechanism.coordinates, {}
+    names, locked = mechanism.coordinates, dict[int, Numbers]()
     for name, value in values.items():
         own = _coordinates_named(mechanism.topology, name)
         if twice := [names[index] for index in own if index in locked]:

@@ -100,11 +100,7 @@ def test_a_slider_locks_at_its_dead_centre():
 
 
 def test_a_rod_keeps_its_spin():
-    builder = rssr()
-    builder.joint("hand", "revolute", parent="output")
-    whole = builder.build(active=["input", "hand"])
-    np.testing.assert_array_equal(jk.lock(whole, {"hand": 1}).idle_weights, whole.idle_weights)
-    locked = jk.lock(whole, {"input": 0.3})
+    locked = jk.lock(rssr().build(active=["input"]), {"input": 0.3})
     rod = pose_of(locked, "input")[:3, :3].T @ pose_of(locked, "rod")[:3, :3]
     # It swings without twisting, so the axis of its rotation is across the rod.
     skew = rod - rod.T
@@ -120,6 +116,8 @@ def test_couplings_hold_on(tmp_path):
     np.testing.assert_allclose(turned.reference, [0.4, 1.2])
     assert_saves(locked, tmp_path)
     assert jk.lock(geared(), {"left": 1, "right": 2, "carrier": 1.1}).active == ("cam",)
+    cam = pose_of(jk.lock(geared(), {"valve": 0.03}), "cam")
+    assert np.arctan2(cam[1, 0], cam[0, 0]) == pytest.approx(1.0)
     with pytest.warns(UserWarning, match=r"'valve' at 0.1, outside \[0, 0.05\]"):
         jk.lock(geared(), {"cam": 2.0})
 
@@ -221,3 +219,5 @@ def test_cassie_comes_down_to_one_ankle(models, tmp_path):
     rod = cassie.frames.index("left-achilles-rod")
     np.testing.assert_allclose(np.delete(ours - theirs, rod, 0), 0, atol=1e-11)
     assert_saves(ankle, tmp_path)
+    stiff = jk.lock(cassie, {"left-shin": 0.1})
+    np.testing.assert_array_equal(stiff.idle_weights, cassie.idle_weights)
