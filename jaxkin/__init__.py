@@ -5,6 +5,7 @@ from jaxkin.building import Axis, Branch, Builder, Placement
 from jaxkin.dynamics.forces import Payload, inverse_dynamics
 from jaxkin.errors import JaxkinError
 from jaxkin.formats import load, save
+from jaxkin.formats.mjcf_state import from_mujoco, to_mujoco
 from jaxkin.kinematics.closure.matrix import closure
 from jaxkin.kinematics.forward import forward, track
 from jaxkin.kinematics.inverse import inverse, inverse_point
@@ -13,6 +14,7 @@ from jaxkin.kinematics.modes.search import assemblies, postures
 from jaxkin.kinematics.motion import Motion
 from jaxkin.kinematics.status import Status
 from jaxkin.kinematics.targets import time_jet, twist_jet
+from jaxkin.locking import lock
 from jaxkin.logs.reading import Log, read_log
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning import AngularLimits, EffortLimits, JointLimits, Plan, PointLimits, plan
@@ -38,16 +40,19 @@ __all__ = [
     "closure",
     "dual",
     "forward",
+    "from_mujoco",
     "inverse",
     "inverse_dynamics",
     "inverse_point",
     "jacobian",
     "load",
+    "lock",
     "plan",
     "postures",
     "read_log",
     "save",
     "time_jet",
+    "to_mujoco",
     "track",
     "twist_jet",
 ]
