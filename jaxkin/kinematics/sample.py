@@ -237,7 +237,9 @@ def motion_of_one(
     if precision:
         unit = largest_unit(equations, jet[0])
         fields["_error"], natural = (
-            Output(_by_order([ok | good[0], *[ok] * (rows - 1)], [x * unit for x in sizes]), (rows,))
+            Output(
+                _by_order([ok | good[0], *[ok] * (rows - 1)], [x * unit for x in sizes]), (rows,)
+            )
             for sizes in (precision.error, precision.natural)
         )
     return Motion(**fields, _active=structure.topology.active), natural

@@ -9,6 +9,7 @@ import functools
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+import jax
 from scipy.cluster.hierarchy import DisjointSet
 
 from jaxkin.kinematics.closure.relations import Term, all_relations, peel, variables_of
@@ -63,6 +64,7 @@ class Loop(NamedTuple):
     rows: range
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Structure:
     """The rows are the goal's, the loops' and then the relations'.

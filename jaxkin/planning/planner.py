@@ -1,6 +1,7 @@
 """`plan`: from a request, by way of its problem and the solver, to a checked motion."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxkin.planning.guess.warm import Previous
 from jaxkin.planning.limits import Requirement, Values
 from jaxkin.planning.padding import size_class
 from jaxkin.planning.posing import pose, refusal
+from jaxkin.planning.postures import with_postures
 from jaxkin.planning.request import request as checks
 from jaxkin.planning.request.request import Calendar, Request, Route
 from jaxkin.planning.result import Plan
@@ -83,7 +85,8 @@ def plan(
         end_rates: the same at the end.
         brake: let the start be outside a limit on a velocity or an acceleration, and brake into it.
         guess: (coordinates,), a configuration in the assembly mode to keep, from which the first
-            waypoint is reached. By default `mechanism.reference`.
+            waypoint is reached. By default `mechanism.reference`; but for a `frame` of an open
+            chain, postures within the limits are then chosen.
         max_condition: on a closed mechanism, the bound on `Motion.condition`. By default ten
             times its largest value at a waypoint, and none on a fixed path.
         previous: an earlier plan to start from: the running one, or that of a nearby request. Its
@@ -164,7 +167,8 @@ def _plan(
     report = progress or (lambda done, total: None)
     request, calendar, previous = jax.tree.map(_widened, (request, calendar, previous))
     report(0, 3)
-    posed = pose(request, calendar.anchors, np.asarray(route.brake))
+    pose_at = functools.partial(pose, request, calendar.anchors, np.asarray(route.brake))
+    posed = with_postures(request, pose_at, previous, route)
     if not is_traced(posed) and np.asarray(posed.fault.status):
         raise refusal(request, posed)
     report(1, 3)

@@ -45,16 +45,21 @@ class Posed(NamedTuple):
     Attributes:
         clue: for a message, all coordinates just before a fault on a frame's path, and the rates
             nearest to the given ones that follow the path.
+        reached: for an arm's free waypoints, those without near repeats and all coordinates there.
     """
 
     problem: Problem
     places: Float[Array, " waypoints"]
     fault: Fault
     clue: Any
+    reached: Any
 
 
 @stage
-def pose(request: Request, anchors: Int[Array, " waypoints"], braking: Any) -> Posed:
+def pose(
+    request: Request, anchors: Int[Array, " waypoints"], braking: Any, postures: Array | None
+) -> Posed:
+    """`postures` are configurations that reach a frame's free waypoints, if some were chosen."""
     schedule, rates = request.schedule, request.rates
     targets: Any = request.targets
     index, (count, rests, _, due) = jnp.arange(len(anchors)), schedule
@@ -62,7 +67,7 @@ def pose(request: Request, anchors: Int[Array, " waypoints"], braking: Any) -> P
     if not isinstance(targets, Course):
         targets = without_near_repeats(targets, ends | rests | ~jnp.isnan(due))
     finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(targets)]).all()
-    path, places, clue = None, jnp.zeros(0), None
+    path, places, clue, reached = None, jnp.zeros(0), None, None
     if request.radii is not None:
         finite &= jnp.all(request.radii >= 0)
         rests |= (request.radii == 0) & (index < count) & (request.periodic | ~ends)
@@ -81,7 +86,9 @@ def pose(request: Request, anchors: Int[Array, " waypoints"], braking: Any) -> P
         fault = first_fault(fault, astray, again)
         clue = last, nearest
     else:
-        stops, configurations, fault = _reached(request, targets)
+        stops, configurations, fault = _reached(request, targets, postures)
+        if request.space.frame is not None and not request.space.mechanism.topology.closures:
+            reached, configurations = (targets, configurations), configurations[:, :0]
     problem = Problem(
         mechanism=request.space.mechanism,
         quantities=request.quantities,
@@ -98,15 +105,17 @@ def pose(request: Request, anchors: Int[Array, " waypoints"], braking: Any) -> P
     problem, found = screened(problem, braking)
     found = found._replace(waypoint=anchors[found.waypoint].astype(np.int32))
     fault = first_fault(fault_if(~finite, PlanStatus.BAD_INPUT), fault, found)
-    return Posed(problem, places, fault, clue)
+    return Posed(problem, places, fault, clue, reached)
 
 
 # Details of a bad input, beside the order of a rate that leaves the path.
 _BACKWARDS, _ONE_PLACE, _OPEN = -1, -2, -3
 
 
-def _reached(request: Request, targets: Array) -> tuple[Array, Array, Fault]:
-    """The active coordinates at free waypoints, and a closed mechanism's configurations."""
+def _reached(
+    request: Request, targets: Array, postures: Array | None
+) -> tuple[Array, Array, Fault]:
+    """The active coordinates at free waypoints, and the configurations that were solved for."""
     space, count = request.space, request.schedule.used
     if space.frame is None:
         configurations, status = assembled(space.mechanism, targets, count, space.start)
@@ -118,14 +127,13 @@ def _reached(request: Request, targets: Array) -> tuple[Array, Array, Fault]:
         own = fault_if(beyond, PlanStatus.WAYPOINT_OUT_OF_REACH, first, alone[0])
         start = fault_if(status[0] != 0, PlanStatus.WAYPOINT_OUT_OF_REACH, 0, status[0])
         return targets, configurations, first_fault(start, own, fault)
-    configurations, status = space.reach(targets)
+    configurations, status = space.reach(targets, postures)
     if request.periodic:
         again = jnp.arange(len(targets)) >= count - 1
         configurations = jnp.where(again[:, None], configurations[0], configurations)
     first = jnp.argmax(status != 0)
     fault = fault_if(status.any(), PlanStatus.WAYPOINT_OUT_OF_REACH, first, status[first])
-    closed = bool(space.mechanism.topology.closures)
-    return space.active(configurations), configurations[:, : None if closed else 0], fault
+    return space.active(configurations), configurations, fault
 
 
 def _followed(request: Request, course: Course, marks: Array) -> tuple[Spline, Array, Fault, Array]:

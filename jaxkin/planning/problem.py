@@ -50,6 +50,8 @@ class Problem(eqx.Module):
         rates: the curve's derivatives from 1 to K - 1 at the start and at the end.
         smoothing: 1 to minimise `quantities.smoothest`, and 0 to minimise the time.
         spans: as the user asks, or 0. `iterations` is the most that the solver may take.
+        springs: if given, a stop may shift by d at the cost |S d|², as a share of the objective.
+            A variable whose column of S is zero stays where it is.
     """
 
     mechanism: Mechanism
@@ -63,6 +65,7 @@ class Problem(eqx.Module):
     spans: Int[Array, ""]
     iterations: Int[Array, ""]
     periodic: bool = eqx.field(static=True)
+    springs: Float[Array, "waypoints rows variables"] | None = None
 
     @property
     def order(self) -> int:

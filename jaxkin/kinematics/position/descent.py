@@ -18,10 +18,9 @@ Bounds = dict[int, tuple[Scalar, Scalar]]
 _LONGEST_STEP = 1.0
 # Two modes that nearly meet halve the error at each step, until they are told apart.
 _MOST_STEPS = 60
-# The square of the damping, over that of the rows. It fades as they close, as Sugihara proposed.
-import os
-
-_DAMPING = float(os.environ.get("D", 0.05))
+# The square of the damping over the norm of the rows, and what each step leaves of that. Of a
+# continuum of solutions the nearest is then found, and later steps resolve ever weaker directions.
+_DAMPING, _FADING = 0.1, 0.7
 
 
 class Descent(NamedTuple):
@@ -32,6 +31,7 @@ class Descent(NamedTuple):
     change: Scalar = 1.0
     distance: Scalar = 0.0
     steps: Scalar = 0.0
+    damping: Scalar = _DAMPING
 
 
 @repeated
@@ -44,12 +44,12 @@ def _is_held(value: Scalar, lower: Scalar, upper: Scalar, slope: Scalar) -> Trut
     return ((value <= lower) & (slope > 0.0)) | ((value >= upper) & (slope < 0.0))
 
 
-def _damping_rows(closure: Linearised, values: Row, bounds: Bounds, least: float) -> list[Row]:
+def _damping_rows(closure: Linearised, now: Descent, bounds: Bounds, least: float) -> list[Row]:
     """Those of Levenberg and Marquardt. They also hold a coordinate that is pushed at its bound."""
-    damping, rows = sqrt(_DAMPING * sum_of_squares(closure.rows) + least**2), []
+    damping, rows = sqrt(now.damping * sqrt(sum_of_squares(closure.rows)) + least**2), []
     for coordinate, own in bounds.items():
         slope = dot((row.get(coordinate, 0.0) for row in closure.matrix), closure.rows)
-        held = _is_held(values[coordinate], *own, slope)
+        held = _is_held(now.values[coordinate], *own, slope)
         rows.append({coordinate: choose(held, 1 / least, damping)})
     return rows
 
@@ -75,7 +75,7 @@ def descend(
 
     def step(now: Descent) -> Descent:
         closure = linearise(equations, now.values)
-        damping = _damping_rows(closure, now.values, bounds, limit.step)
+        damping = _damping_rows(closure, now, bounds, limit.step)
         factors = factorise(closure.matrix + damping, structure.unknown, limit.step**2)
         (correction,) = solve(factors, [closure.rows + [0.0] * len(damping)])
         size = kinds.size(correction)
@@ -83,7 +83,7 @@ def descend(
         moved = moved_back(geometry, now.values, correction, share)
         moved, _ = within_half_a_turn(geometry, kinds, moved)
         moved |= {c: clipped(moved[c], *own) for c, own in bounds.items()}
-        opening, change = largest(closure.rows), largest(correction.values())
-        return Descent(moved, opening, change, now.distance + size * share, now.steps + 1)
+        sizes = largest(closure.rows), largest(correction.values()), now.distance + size * share
+        return Descent(moved, *sizes, now.steps + 1, now.damping * _FADING)
 
     return repeat_while(going, step, Descent(start))

@@ -27,7 +27,8 @@ class _Leg(NamedTuple):
     """A descent if one is `due`, and then a walk.
 
     Attributes:
-        leaving: whether no walk has moved yet, so that a descent also moves the start.
+        leaving: whether no walk has moved yet. A descent then moves the start. Later it may only
+            end at a singularity, since any other end could be in another mode.
     """
 
     found: Located
@@ -93,7 +94,8 @@ class _Reach:
         }
         distance = choose(bounded, math.inf, LONGEST_STEP)
         end = descend(self.equations, start, bounds, due, distance)
-        closed = end.opening < (limit.gap if self.structure.has_spare_rows else limit.step)
+        opening = end.opening + end.change * end.change  # At most this after the last step.
+        closed = opening < (limit.gap if self.structure.has_spare_rows else limit.step)
         return choose(due, end.values, values), due & closed, end.distance >= distance
 
     def attempt(self, first: Located, wanted: Truth, descents: Truth, bounded: Truth) -> Located:
@@ -101,20 +103,24 @@ class _Reach:
         structure = self.structure
 
         def leg(now: _Leg) -> _Leg:
-            due = now.going & now.due
-            values, arrived, underway = self.descent(self.row(now.found.values), due, bounded)
+            before, due = now.found, now.going & now.due
+            values, arrived, underway = self.descent(self.row(before.values), due, bounded)
             start = list(values.values())[: len(first.start)]
-            start = choose(due & now.leaving, start, now.found.start)
-            held = held_at(
-                self.equations, values | dict(zip(structure.unknown, start, strict=False))
-            )
-            hopeful = now.going & (not_(due) | arrived | underway)
+            start = choose(due & now.leaving, start, before.start)
+            origin = values | dict(zip(structure.unknown, start, strict=False))
+            hopeful = now.going & (not_(due) | arrived | (underway & now.leaving))
+            held = held_at(self.equations, origin)
             walked, end = assemble(held, values, values, hopeful, now.iterations)
-            singular, moved = is_singular(end.status), end.fraction > 0.0
-            status = choose(hopeful & (not_(singular) | arrived), end.status, Status.OUT_OF_REACH)
+
+            kept = not_(now.leaving | is_singular(end.status))
+            status, opening = choose(kept, (before.status, before.opening), (end.status, end.opening))
+            singular, moved = is_singular(status), end.fraction > 0.0
+            solved = equal(status, Status.OK) | (singular & arrived)
             values = choose(moved & not_(singular & arrived), walked, values)
-            found = Located([values[c] for c in structure.involved], start, end.opening, status)
-            again = singular & not_(arrived) & descents & (end.iterations_left > 1.0)
+            again = not_(solved) & hopeful & now.leaving & descents & (end.iterations_left > 1.0)
+            again &= singular | moved
+            status = choose(solved | again, status, Status.OUT_OF_REACH)
+            found = Located([values[c] for c in structure.involved], start, opening, status)
             return _Leg(found, again, True, now.leaving & not_(moved), end.iterations_left)
 
         legs = _Leg(first, wanted, bounded, True, self.iterations)

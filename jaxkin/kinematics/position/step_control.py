@@ -109,6 +109,7 @@ def nearly_there(dtype: Any, now: Progress, found: Findings) -> Truth:
     """Whether the correction d is too large to be the last, though d³ is rounding."""
     step = Tolerances.of(dtype).step
     last_and_short = (now.fraction >= 1.0) & (now.move < _SHORT_STEP)
+    last_and_short &= found.correction * found.condition < _ROUGHLY  # Or it may end singular.
     return last_and_short & (found.correction >= step) & (found.correction < step ** (2 / 3))
 
 

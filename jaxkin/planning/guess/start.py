@@ -190,7 +190,12 @@ def blocks_of(
     rows = np.arange(order + 1)[:, None]
     loose = (rows < order - 1) & (rounding > 1e-100) & (problem.path is None)
     loose &= (jnp.arange(len(places)) == mesh.used)[:, None, None]
-    free = (~held[..., None] | loose) & moving
+    free, springs = (~held[..., None] | loose) & moving, None
+    if problem.springs is not None:
+        springs = problem.springs[asked.waypoint] * asked.marked[:, None, None]
+        moving |= springs.any(axis=(0, 1))
+        free = (~held[..., None] | loose | (rows == 0) & springs.any(axis=1)[:, None]) & moving
+        springs = jnp.stack([springs[index], springs[index + 1]], axis=1)
     free = windows(follows, timed & (asked.due < 0), free, jnp.broadcast_to(moving, modes.shape))
     ones = jnp.ones(len(index))
     blocks = Block(
@@ -210,6 +215,7 @@ def blocks_of(
         roughness=ones,
         hold=jnp.where(loose[index + 1], (rounding * seconds[:, None, None] ** rows) ** -2, 0.0),
         margins=margins,
+        springs=springs,
     )
 
     def squares(block: Block, window: Array) -> Array:

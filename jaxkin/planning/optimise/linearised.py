@@ -168,6 +168,7 @@ def linearise(
         gradient = jax.grad(program.regulariser, 1)(block, window)
         smooth *= jnp.sqrt(2 * program.problem.smoothing * seconds(block, window))
         dense = _joined(scalars, norms, clock)
+        springs = math.sqrt(2) * jax.jacrev(program.stretches, 1)(block, window).T
         return Model(
             rows=flat(program.rows(block, window, hull.values, values)) - shortfalls,
             shortfalls=shortfalls,
@@ -176,7 +177,7 @@ def linearise(
             jacobian=Jacobian(*hull[1:], dense, _joined(vectors), flat(gains)),
             cost=cost,
             gradient=by_window / scale + gradient,
-            squared=_joined(smooth, curved),
+            squared=_joined(smooth, curved, springs),
         )
 
     models = jax.vmap(one)(blocks, windows, copies, forms, values, slopes, roots)

@@ -48,6 +48,7 @@ class Block(NamedTuple):
         roughness: the weight on its squared acceleration, which settles joints with time to spare.
         hold: the weights on a shift of its end's jet, where the goal may give way by rounding.
         margins: by how much each quantity's control values stay below its limit.
+        springs: those of the problem at its start and at its end.
     """
 
     grading: Int[Array, ""]
@@ -66,6 +67,7 @@ class Block(NamedTuple):
     roughness: Float[Array, ""]
     hold: Float[Array, "K+1 variables"]
     margins: Float[Array, "spans quantities"]
+    springs: Float[Array, "2 rows variables"] | None
 
 
 class Rows(NamedTuple):
@@ -256,6 +258,13 @@ class Transcription(eqx.Module):
             gains.clock * (block.clock - jnp.exp(logs[1])) + (clocks[1] - clocks[0]),
         )
 
+    def stretches(self, block: Block, window: Array) -> Array:
+        """Of the springs at both ends."""
+        if block.springs is None:
+            return jnp.zeros(0)
+        shifts = self.unpack(window)[2][np.array([0, -self.problem.order - 1])]
+        return jnp.sum(block.springs * shifts[:, None], axis=2).ravel()
+
     def regulariser(self, block: Block, window: Array) -> Array:
         """A small cost, as a share of the objective, which makes the optimum unique."""
         (before, own), _, rest = self.unpack(window)
@@ -263,6 +272,7 @@ class Transcription(eqx.Module):
         squares = self.basis(block).squares[min(2, self.problem.order)]
         rough = jnp.sum(coefficients * (squares @ coefficients))
         shift = jnp.sum(block.hold * rest[-self.problem.order - 1 :] ** 2)
+        shift += jnp.sum(self.stretches(block, window) ** 2)
         return block.roughness * rough + block.tie * (own - before - block.ratio) ** 2 + shift
 
     def cost(self, block: Block, window: Array, values: Array) -> Array:

@@ -79,24 +79,41 @@ class Space(eqx.Module):
         poses = xp.concatenate([rows, 0 * rows[..., :1, :] + last], axis=-2)
         return xp.where(rigid[..., None, None], poses, np.nan)
 
-    def track(self, targets: Array, twists: Array | None = None) -> Motion:
-        """Inverse kinematics along jets of the point, or poses with their twists."""
+    def solve(self, jets: Array, twists: Array | None, guess: Any, track: bool = False) -> Motion:
+        """Inverse kinematics for jets of the point, or for poses with their twists."""
         assert self.frame is not None
         if twists is not None:
-            return inverse(self.mechanism, self.frame, targets, twists, self.guess, track=True)
+            return inverse(self.mechanism, self.frame, jets, twists, guess, track=track)
         point = np.zeros(3) if self.point is None else self.point
-        return inverse_point(self.mechanism, self.frame, targets, point, self.guess, track=True)
+        return inverse_point(self.mechanism, self.frame, jets, point, guess, track=track)
 
-    def reach(self, targets: Array) -> tuple[Float[Array, "count all"], Array]:
-        """The configurations, each continuing the last, and their statuses."""
-        count = len(targets)
-        posed = targets.ndim == 3
-        motion = self.track(
-            *((targets, jnp.zeros((count, 0, 6))) if posed else (targets[:, None],))
-        )
+    def track(self, jets: Array, twists: Array | None = None) -> Motion:
+        return self.solve(jets, twists, self.guess, track=True)
+
+    def place(self, targets: Array, guess: Any, track: bool = False) -> Motion:
+        """Inverse kinematics for places or poses alone."""
+        if targets.shape[-1] == 4:
+            return self.solve(targets, jnp.zeros((0, 6)), guess, track)
+        return self.solve(targets[..., None, :], None, guess, track)
+
+    def reach(self, targets: Array, postures: Array | None) -> tuple[Array, Array]:
+        """The configurations at these `postures`, or each continuing the last; and the statuses."""
+        count, track = len(targets), postures is None
+        motion = self.place(targets, self.guess if track else postures, track)
         # A repeated target gets the very same configuration, not one that differs by rounding.
         fresh = jnp.append(True, jnp.diff(targets.reshape(count, -1), axis=0).any(axis=1))
         return motion.coordinates[jax.lax.cummax(fresh * np.arange(count)), 0], motion.status
+
+    def jacobian(self, configurations: Numbers, posed: bool) -> Float[Array, "... rows active"]:
+        """Of the target by the active coordinates, with lengths over the `length_scale`."""
+        assert self.frame is not None
+        q = self.active(configurations)[..., None, :]
+        local = jacobian(self.mechanism, q, self.frame, configurations, axes="local")[..., 0, :, :]
+        angular, linear = jnp.split(local, 2, axis=-2)
+        if self.point is not None:
+            linear += jnp.cross(angular.mT, self.point).mT
+        linear /= self.mechanism.length_scale
+        return jnp.concatenate([angular, linear], axis=-2) if posed else linear
 
     def active(self, configurations: Numbers) -> Numbers:
         return configurations[..., np.array(self.mechanism.topology.active)]
@@ -117,13 +134,7 @@ class Space(eqx.Module):
         """A sentence on the joints that lose their effect on the target there, if any do."""
         if self.frame is None or not np.isfinite(configuration).all():
             return None
-        q, scale = self.active(configuration)[None], float(self.mechanism.length_scale)
-        local = np.asarray(jacobian(self.mechanism, q, self.frame, configuration, axes="local"))[0]
-        point = np.zeros(3) if self.point is None else self.point
-        linear = (local[3:] + np.cross(local[:3].T, point).T) / scale
-        matrix = (np.vstack([local[:3], linear]) if posed else linear) * np.asarray(
-            active_units(self.mechanism)
-        )
+        matrix = np.asarray(self.jacobian(configuration, posed) * active_units(self.mechanism))
         if not np.isfinite(matrix).all():
             return None
         _, values, directions = np.linalg.svd(matrix, full_matrices=False)
