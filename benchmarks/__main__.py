@@ -36,6 +36,8 @@ SECTIONS = {
     "accuracy": ("accuracy", "by_order"),
     "rounding-error": ("honesty", "errors"),
     "modes": ("honesty", "modes"),
+    "jumps": ("jumps", "run"),
+    "postures": ("postures", "run"),
     "dynamics": ("dynamics", "run"),
     "export": ("export", "in_a_cycle"),
     "cortex-m": ("export", "on_cortex_m"),

@@ -69,14 +69,16 @@ class Tolerances(NamedTuple):
         near: how close a path comes to a singularity before it may cross or stop there.
         gap: what may remain open, as in geometry that was rounded to six digits.
         condition: beyond this a configuration counts as singular.
+        rounding: what a long calculation may leave of zero.
     """
 
     step: float
     near: float
     gap: float
     condition: float
+    rounding: float
 
     @staticmethod
     def of(dtype: Any) -> "Tolerances":
         eps = float(np.finfo(dtype).eps)
-        return Tolerances(eps**0.5, eps**0.25, max(2e-4, 2000 * eps), eps**-0.42)
+        return Tolerances(eps**0.5, eps**0.25, max(2e-4, 2000 * eps), eps**-0.42, eps**0.75)

@@ -1,5 +1,7 @@
 """Assembly modes, statuses and the condition estimate, on linkages with closed forms."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -173,3 +175,45 @@ def test_a_failed_sample_leaves_masked_gradients_alone():
     for found, expected in zip(*map(jax.tree.leaves, (spoiled, clean)), strict=True):
         close(found, expected, 1e-13)
     assert np.abs(clean[0].joint_position).max() > 1
+
+
+def test_a_jump_does_not_fall_onto_the_branch_where_the_platform_rests():
+    """On the agile eye's other branch, every elbow is at a right angle."""
+    eye, ends = jk.catalog.spherical_3rrr(), np.random.default_rng(0).uniform(-2, 2, (500, 3))
+    ends[0] = 1.0075, -0.983, 1.7309
+    motion = jk.forward(eye, ends[:, None], ())
+    walked = jk.track(eye, np.linspace(0, ends, 400, axis=1)[..., None, :], ())
+    both = np.asarray(motion.ok & walked.ok.all(1))
+    assert both[0] and both.sum() > 450
+    close(motion.coordinates[both], walked.coordinates[both, -1], 1e-8)
+
+
+def test_float32_goes_round_a_place_where_two_modes_nearly_meet():
+    """The five-bar's distal links line up at (π, 0), and these lines pass just beside that."""
+    linkage, aside = jk.catalog.five_bar(), np.geomspace(4e-3, 0.1, 40)
+    ends = np.array([3.70367336, -0.56523192]) - np.append(0, aside)[:, None]
+    single, double = (jk.forward(linkage, ends[:, None].astype(own), "tool") for own in "fd")
+    assert single.ok.sum() > 35 and double.pose[0, 1, 3] == pytest.approx(0.0258, abs=1e-4)
+    close(single.pose[single.ok], double.pose[single.ok], 1e-4)
+
+
+@pytest.mark.parametrize("name", ["five_bar", "ur5e"])
+def test_rates_that_overflow_fail(name):
+    mechanism = jk.catalog.BUILDERS[name]()
+    q = np.zeros((3, 3, len(mechanism.active)))
+    q[:, 0] = mechanism.reference[np.array(mechanism.topology.active)]
+    q[:, 1] = np.array([[1e100], [1.3e154], [1e160]])
+    motion = jk.forward(mechanism, q, "tool")
+    assert motion.ok[0] and motion.status[2] == jk.Status.NOT_FINITE
+    assert np.isfinite(motion.twist[motion.ok]).all()
+
+
+def test_a_loop_that_cannot_close_shows_its_gap():
+    linkage = jk.catalog.four_bar()
+    shift = np.zeros(linkage.closure_position.shape)
+    shift[0, 0, 2] = 1e-3 * linkage.length_scale
+    skewed = dataclasses.replace(linkage, closure_position=linkage.closure_position + shift)
+    for solve in (jk.forward, jk.track):
+        motion = solve(skewed, np.array([[[1.0]], [[1.2]]]), "tool")
+        assert (motion.status == jk.Status.OUT_OF_REACH).all()
+        close(motion.residual, 1e-3, 1e-9)

@@ -132,7 +132,9 @@ def test_what_rounding_leaves_of_zeros_folds_away(tmp_path):
     builder.joint("second", "revolute", parent="first", at=at, axis=(0, 1, 0))
     source = export_c(builder.build(), tmp_path / "arm.c", frame="second", order=2).source
     parts = "".join(re.findall(r"arm_PART arm_part.*?\n}", source.read_text(), re.S))
-    assert {own for own in re.findall(r"\d\.[\de-]+(?![\de+])", parts) if not own.endswith(".0")} == {"0.3"}
+    assert {
+        own for own in re.findall(r"\d\.[\de-]+(?![\de+])", parts) if not own.endswith(".0")
+    } == {"0.3"}
 
 
 def test_the_same_input_gives_the_same_bytes(ankle, examples, tmp_path):

@@ -75,3 +75,23 @@ def rounded(mechanism, seed=0):
     leaves = {name: getattr(mechanism, name) for name in [*fields, "closure_quaternion"]}
     noisy = {name: leaf + random.uniform(-5e-7, 5e-7, leaf.shape) for name, leaf in leaves.items()}
     return dataclasses.replace(mechanism, **noisy)
+
+
+def limited_arm():
+    """An industrial arm with a spherical wrist, which is straight at zero."""
+    joints = [
+        ((0, 0, 0.4), (0, 0, 1), (-170, 170)),
+        ((0, 0, 0), (0, 1, 0), (-100, 135)),
+        ((0, 0, 0.45), (0, 1, 0), (-200, 70)),
+        ((0, 0, 0.04), (1, 0, 0), (-270, 270)),
+        ((0.45, 0, 0), (0, 1, 0), (-130, 130)),
+        ((0.08, 0, 0), (1, 0, 0), (-np.inf, np.inf)),
+    ]
+    builder = jk.Builder()
+    for n, (at, axis, limits) in enumerate(joints, 1):
+        parent = f"j{n - 1}" if n > 1 else None
+        builder.joint(
+            f"j{n}", "revolute", parent=parent, at=at, axis=axis, limits=np.radians(limits)
+        )
+    builder.frame("tool", parent="j6")
+    return builder.build()

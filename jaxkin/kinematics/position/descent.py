@@ -54,6 +54,12 @@ def _damping_rows(closure: Linearised, now: Descent, bounds: Bounds, least: floa
     return rows
 
 
+def most_opening(equations: Equations) -> float:
+    """What may be left of rows that count as closed. Spare rows may disagree a little."""
+    limit = Tolerances.of(equations.dtype)
+    return limit.gap if equations.structure.has_spare_rows else limit.rounding
+
+
 def descend(
     equations: Equations,
     start: Row,
@@ -70,12 +76,12 @@ def descend(
 
     def going(now: Descent) -> Truth:
         # A start may be a saddle of the error, from which the first steps are very short.
-        resting = (now.change <= limit.step) & (now.opening < limit.gap)
+        resting = (now.change <= limit.step) & (now.opening < most_opening(equations))
         return wanted & not_(resting) & (now.steps < _MOST_STEPS) & (now.distance < distance)
 
     def step(now: Descent) -> Descent:
         closure = linearise(equations, now.values)
-        damping = _damping_rows(closure, now, bounds, limit.step)
+        damping = _damping_rows(closure, now, bounds, limit.rounding)
         factors = factorise(closure.matrix + damping, structure.unknown, limit.step**2)
         (correction,) = solve(factors, [closure.rows + [0.0] * len(damping)])
         size = kinds.size(correction)

@@ -14,7 +14,7 @@ from jaxkin.algebra.least_squares import Row
 from jaxkin.kinematics.closure.equations import Equations
 from jaxkin.kinematics.closure.passive import held_at, probes
 from jaxkin.kinematics.position.continuation import Kinds, assemble
-from jaxkin.kinematics.position.descent import Bounds, clipped, descend
+from jaxkin.kinematics.position.descent import Bounds, clipped, descend, most_opening
 from jaxkin.kinematics.position.starts import Located, Starts, Tracking, has_position, is_singular
 from jaxkin.kinematics.position.step_control import LONGEST_STEP
 from jaxkin.kinematics.status import Status, Tolerances
@@ -87,7 +87,7 @@ class _Reach:
         unknown, limit = self.structure.unknown, self.limit
         bounds: Bounds = {c: _bounds(*self.limits[c], bounded, c in self.cranks) for c in unknown}
         # A stretched arm is at a saddle of its error, which rounding may not suffice to leave.
-        sizes = (limit.step * limit.near * abs(x) for x in probes(len(unknown), 1)[0])
+        sizes = (limit.rounding * abs(x) for x in probes(len(unknown), 1)[0])
         start = values | {
             c: clipped(_nudged(values[c], *self.limits[c], size), *bounds[c])
             for c, size in zip(unknown, sizes, strict=True)
@@ -95,7 +95,7 @@ class _Reach:
         distance = choose(bounded, math.inf, LONGEST_STEP)
         end = descend(self.equations, start, bounds, due, distance)
         opening = end.opening + end.change * end.change  # At most this after the last step.
-        closed = opening < (limit.gap if self.structure.has_spare_rows else limit.step)
+        closed = opening < most_opening(self.equations)
         return choose(due, end.values, values), due & closed, end.distance >= distance
 
     def attempt(self, first: Located, wanted: Truth, descents: Truth, bounded: Truth) -> Located:
@@ -113,7 +113,9 @@ class _Reach:
             walked, end = assemble(held, values, values, hopeful, now.iterations)
 
             kept = not_(now.leaving | is_singular(end.status))
-            status, opening = choose(kept, (before.status, before.opening), (end.status, end.opening))
+            status, opening = choose(
+                kept, (before.status, before.opening), (end.status, end.opening)
+            )
             singular, moved = is_singular(status), end.fraction > 0.0
             solved = equal(status, Status.OK) | (singular & arrived)
             values = choose(moved & not_(singular & arrived), walked, values)
@@ -130,7 +132,7 @@ class _Reach:
         """The same posture, as far within the limits as it goes; and whether all of it is."""
         values, start, within = list(found.values), list(found.start), True
         for place, coordinate in enumerate(self.structure.unknown):
-            rounding = self.limit.step * self.limit.near * peak(values[place], 1.0)
+            rounding = self.limit.rounding * peak(values[place], 1.0)
             own = *self.limits[coordinate], rounding, coordinate in self.cranks
             values[place], inside = _into_limits(values[place], *own)
             within = within & inside
