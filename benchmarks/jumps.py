@@ -108,9 +108,9 @@ def walk(mechanism: jk.Mechanism, kind: str, ends: Any, steps: int, bends: Any =
 
 def _round_about(mechanism: jk.Mechanism, kind: str, end: np.ndarray) -> np.ndarray:
     """Where the curves beside a blocked line end, if all that get through agree; or else NaN."""
-    ends = np.tile(end, (_DOUBTFUL_LINES, 1))
+    ends = np.tile(end, (_LINES, 1))
     bends = np.random.default_rng(0).normal(size=ends.shape) * np.abs(end - _start(mechanism)).max()
-    found = walk(mechanism, kind, ends, _FINER_STEPS, 0.3 * bends)[0]
+    found = walk(mechanism, kind, ends, _STEPS, bends)[0]
     through = found[np.isfinite(found).all(1)]
     same = len(through) and agree(mechanism, through, through[:1]).all()
     return through[0] if same else found[0] * np.nan

@@ -190,10 +190,10 @@ def test_a_jump_does_not_fall_onto_the_branch_where_the_platform_rests():
 
 def test_float32_goes_round_a_place_where_two_modes_nearly_meet():
     """The five-bar's distal links line up at (π, 0), and these lines pass just beside that."""
-    linkage, aside = jk.catalog.five_bar(), np.geomspace(4e-3, 0.1, 40)
-    ends = np.array([3.70367336, -0.56523192]) - np.append(0, aside)[:, None]
+    linkage, aside = jk.catalog.five_bar(), np.geomspace(1e-5, 0.1, 200)
+    ends = np.vstack([[3.70367336, -0.56523192], [np.pi + 0.5, -0.5] + aside[:, None]])
     single, double = (jk.forward(linkage, ends[:, None].astype(own), "tool") for own in "fd")
-    assert single.ok.sum() > 35 and double.pose[0, 1, 3] == pytest.approx(0.0258, abs=1e-4)
+    assert single.ok[-50:].all() and double.pose[0, 1, 3] == pytest.approx(0.0258, abs=1e-4)
     close(single.pose[single.ok], double.pose[single.ok], 1e-4)
 
 

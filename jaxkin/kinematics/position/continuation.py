@@ -10,7 +10,7 @@ import operator
 from typing import NamedTuple
 
 from jaxkin.algebra.least_squares import Row
-from jaxkin.algebra.norms import largest, sum_of_squares
+from jaxkin.algebra.norms import dot, largest, sum_of_squares
 from jaxkin.algebra.rotations import Quaternion
 from jaxkin.algebra.vectors import Vector
 from jaxkin.kinematics.closure.equations import End, Equations, linearise, mismatch
@@ -19,12 +19,15 @@ from jaxkin.kinematics.closure.passive import PassiveBlock, probes
 from jaxkin.kinematics.closure.relations import variables_of
 from jaxkin.kinematics.frames.geometry import Geometry
 from jaxkin.kinematics.position.step_control import (
+    ASIDE,
     WALKING,
     AtAnchor,
     Findings,
     Progress,
     advance,
     at_anchor,
+    crosses,
+    is_lone,
     judge,
     nearly_there,
 )
@@ -192,7 +195,7 @@ class _Continuation:
         alignment, condition = compare(block, orientation)
         found = Findings(largest(rows), self.kinds.size(correction), condition, alignment)
         if anchor:
-            found, correction = self.correct_again(block, walk, found, correction)
+            found, correction = self.look_again(block, walk, found, correction)
         return _Trial(found, block, correction, reached, gap)
 
     def anchor_at(self, values: Row, trial: _Trial, fraction: Scalar, one: Scalar) -> _Anchor:
@@ -223,29 +226,51 @@ class _Continuation:
         orientation = orientation_of(block, one)
         return _Anchor(corrected, tangent, underway, orientation, trial.reached, gap, summary)
 
-    def correct_again(
+    def aside(self, block: PassiveBlock, anchor: _Anchor, length: Scalar) -> Row:
+        """The tangent's step for a move of the driven coordinates at right angles to their line."""
+        driven, per_unit = self.structure.driven, self.geometry.per_unit
+        way = [(self.given[c] - anchor.values[c]) * per_unit[c] * length for c in driven]
+        general = probes(len(driven), 1)[0]
+        share = dot(general, way) / sum_of_squares(way)
+        across = [own - share * along for own, along in zip(general, way, strict=True)]
+        scale = length / largest(across)
+        rates = {c: own * scale for c, own in zip(driven, across, strict=True)}
+        return rates | {c: -x for c, x in block.solve([block.closure.times(rates)])[0].items()}
+
+    def look_again(
         self, block: PassiveBlock, walk: _Walk, found: Findings, first: Row
     ) -> tuple[Findings, Row]:
-        """Add a second correction by the same factors, if that leaves nothing but rounding.
+        """Evaluate the rows once more and correct by the same factors, for one of two reasons.
 
-        It spares the last iteration. After corrections d and then e, the error is about d e. Rows
-        that cannot be closed count like e, for where they lead depends on the factors.
+        Near the end it spares the last iteration, if it leaves nothing but rounding. After
+        corrections d and then e, the error is about d e. Rows that cannot be closed count like e,
+        for where they lead depends on the factors. Beyond a crossing it looks beside the line.
         """
-        dtype, as_it_was = self.equations.dtype, (found.opening, found.correction, first)
+        dtype, anchor = self.equations.dtype, walk.anchor
+        has_sides = not self.targets and len(self.structure.driven) > 1
+        crossing = has_sides and crosses(dtype, walk.progress, found)
+        as_it_was = (found.opening, found.correction, first), False
 
-        def corrected_twice(share: Scalar) -> tuple[Scalar, Scalar, Row]:
-            values = moved_back(self.geometry, walk.trial, first, share)
-            rows = linearise(block.equations, values).rows
+        def corrected_twice(share: Scalar) -> tuple[tuple[Scalar, Scalar, Row], Truth]:
+            step = first
+            if anchor and has_sides:
+                aside = functools.partial(self.aside, block, anchor)
+                step = dict.fromkeys(self.structure.driven, 0.0) | first
+                step = only_if(crossing, aside, share * ASIDE / found.condition, step)
+            rows = linearise(
+                block.equations, moved_back(self.geometry, walk.trial, step, share)
+            ).rows
             second = block.solve([rows])[0]
             both = {coordinate: first[coordinate] + second[coordinate] for coordinate in first}
             opening, size = largest(rows), largest(second.values())
             exact = largest(both.values()) * (size + opening) < Tolerances.of(dtype).step ** 2
-            return choose(exact, (opening, size, both), as_it_was)
+            lone = crossing & is_lone(found.condition, size)
+            return choose(exact & not_(crossing), (opening, size, both), as_it_was[0]), lone
 
         # Only what depends on the operand is skipped, so the first correction's share, 1, is that.
-        wanted = nearly_there(dtype, walk.progress, found)
-        opening, size, correction = only_if(wanted, corrected_twice, 1.0, as_it_was)
-        return found._replace(opening=opening, correction=size), correction
+        wanted = nearly_there(dtype, walk.progress, found) | crossing
+        (opening, size, correction), lone = only_if(wanted, corrected_twice, 1.0, as_it_was)
+        return found._replace(opening=opening, correction=size, lone=lone), correction
 
     def predict(self, anchor: _Anchor, fraction: Scalar) -> Row:
         """The next trial point."""

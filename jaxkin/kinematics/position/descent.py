@@ -20,7 +20,7 @@ _LONGEST_STEP = 1.0
 _MOST_STEPS = 60
 # The square of the damping over the norm of the rows, and what each step leaves of that. Of a
 # continuum of solutions the nearest is then found, and later steps resolve ever weaker directions.
-_DAMPING, _FADING = 0.1, 0.7
+_DAMPING, _FADING = 0.1, 0.6
 
 
 class Descent(NamedTuple):

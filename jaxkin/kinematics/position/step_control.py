@@ -34,6 +34,9 @@ _LEAST_ALIGNMENT = 0.3
 # seldom near their ends together, and a second correction for some would only delay the others.
 _SHORT_STEP = 0.02
 
+ASIDE = 2.0
+"""How far beside its line a crossing is looked at, in distances from the singularity."""
+
 MOST_ITERATIONS = 4000
 """How many trial points a sample may look at, unless its caller sets another bound."""
 
@@ -44,12 +47,14 @@ class Findings(NamedTuple):
     Attributes:
         opening, correction: the largest closure row, and the size of Newton's correction.
         alignment: 1 if Hₚ is oriented as at the anchor, and about -1 beyond a singularity.
+        lone: whether that singularity is one that the lines beside this one would miss.
     """
 
     opening: Scalar
     correction: Scalar
     condition: Scalar
     alignment: Scalar
+    lone: Truth = False
 
 
 class AtAnchor(NamedTuple):
@@ -114,6 +119,28 @@ def nearly_there(dtype: Any, now: Progress, found: Findings) -> Truth:
 
 
 @repeated
+def crosses(dtype: Any, now: Progress, found: Findings) -> Truth:
+    """Whether the step has passed a place where two branches cross, as far as rounding can tell.
+
+    A short enough step to the far side of such a place closes without a correction. Where the
+    branches only come close, it misses by as much as keeps them apart, however short it is.
+    """
+    miss = larger(now.miss, found.correction)
+    exact = miss * Tolerances.of(dtype).condition ** 2 < found.condition
+    return (found.alignment <= _LEAST_ALIGNMENT) & exact
+
+
+@repeated
+def is_lone(condition: Scalar, correction: Scalar) -> Truth:
+    """From the correction of a step of `ASIDE` / `condition` at right angles to the line.
+
+    A branch that crosses another is smooth in all directions. Two modes that only touch at a point
+    form a cone, and a line that misses its tip by the root of the rounding error seems to cross.
+    """
+    return correction * condition > _ROUGHLY * ASIDE
+
+
+@repeated
 def at_anchor(found: Findings, way_left: Scalar, steepness: Scalar, wrapped: Truth) -> AtAnchor:
     """`steepness` is the square of the passive rates over that of the driven ones."""
     # Where only Hₚ is singular the passive rates grow as the condition does; else they stay small.
@@ -130,11 +157,8 @@ def judge(dtype: Any, now: Progress, found: Findings) -> Verdict:
     roughly = _ROUGHLY * smaller(now.move, 1 / found.condition)
     enough = choose(started, choose(final, 0.0, roughly), limit.near)
     converged = found.correction < larger(enough, limit.step)
-    # Where two branches cross, a short enough step to the far side closes to rounding uncorrected.
-    # Where they only come close, it misses by as much as keeps them apart, however short it is.
-    miss = larger(now.miss, found.correction)
-    crossing = miss * limit.condition**2 < found.condition
-    same_mode = regular & (not_(started) | (found.alignment > _LEAST_ALIGNMENT) | crossing)
+    oriented = not_(started) | (found.alignment > _LEAST_ALIGNMENT)
+    same_mode = regular & (oriented | (crosses(dtype, now, found) & not_(found.lone)))
 
     accepted = converged & same_mode
     contracting = same_mode & (found.correction < _CONTRACTION * now.last_change)
