@@ -48,6 +48,7 @@ SECTIONS = {
         for part in ("moves", "replans", "paths", "tools", "sizes", "efforts")
         + ("breaches", "speed", "transformed", "gradients")
     },
+    "planning-postures": ("postures", "plans"),
     "logs": ("logs", "run"),
     "gpu-kernels": ("gpu", "kernels"),
     "gpu-a": ("gpu", "on_card", "A"),

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import jaxkin as jk
+from benchmarks.measure import require_agreement
 from benchmarks.speed import Rows
 
 _ARMS = {
@@ -91,4 +92,31 @@ def run(quick: bool) -> Rows:
         poses = _poses(mechanism, frame, count)
         baseline = _with_pinocchio(path, frame, poses[: count // 10])
         rows[name] = _with_jaxkin(mechanism, frame, poses) | baseline
+    return rows
+
+
+def plans(quick: bool) -> Rows:
+    """Panda tasks of 2 to 5 poses, beside the plans through the postures that they were made of."""
+    panda, rows = jk.catalog.panda(), dict[str, dict[str, Any]]()
+    limits, (lower, upper) = jk.JointLimits(from_model=True), np.asarray(panda.position_limits).T
+    for name, guessed in (("no guess", False), ("first posture given", True)):
+        random, ratios, seconds, count = np.random.default_rng(0), [], [], 2 if quick else 100
+        for task in range(count):
+            q = random.uniform(lower, upper, (2 + task % 4, len(lower)))
+            poses, start = jk.forward(panda, q[:, None], "tool").pose, time.perf_counter()
+            try:
+                plan = jk.plan(panda, poses, limits, frame="tool", guess=q[0] if guessed else None)
+            except jk.JaxkinError:
+                continue
+            seconds.append(time.perf_counter() - start)
+            reached = jk.forward(panda, plan.sample(plan.times, 0), "tool")
+            require_agreement("the plan's poses", [reached.pose], [poses])
+            ratios.append(float(plan.duration / jk.plan(panda, q, limits).duration))
+        rows[name] = {
+            "refused": count - len(ratios),
+            "duration, median ratio": float(np.median(ratios)),
+            "duration, largest ratio": max(ratios),
+            "median time, s": float(np.median(seconds)),
+            "first call, s": seconds[0],
+        }
     return rows

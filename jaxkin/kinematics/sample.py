@@ -96,13 +96,17 @@ def _given_jet(equations: Equations, given: Given) -> list[Values]:
     return jet
 
 
+@repeated
+def _all_below(sizes: list[Scalar], bounds: list[float]) -> Truth:
+    return functools.reduce(operator.and_, map(operator.lt, sizes, bounds))
+
+
 def _in_range(given: Given, dtype: np.dtype) -> Truth:
     """Whether all is finite, and so are the powers of it that the highest order holds."""
     rows = given.jet if given.pose is None else [given.pose, *given.jet]
     most, order = float(np.finfo(dtype).max), len(rows) - 1
     bounds = [math.inf, *(most ** (n / order) for n in range(1, len(rows)))]
-    sizes = (largest(jax.tree.leaves(row)) for row in rows)
-    return functools.reduce(operator.and_, map(operator.lt, sizes, bounds))
+    return _all_below([largest(jax.tree.leaves(row)) for row in rows], bounds)
 
 
 def _locate(

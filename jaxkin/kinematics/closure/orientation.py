@@ -12,7 +12,7 @@ the even ones, and of the odd ones.
 import functools
 import itertools
 
-from jaxkin.algebra.least_squares import Column, Eliminated, combine, project, substitute
+from jaxkin.algebra.least_squares import Column, Eliminated, Row, combine, project, substitute
 from jaxkin.algebra.norms import sum_of_squares
 from jaxkin.kinematics.closure.passive import PassiveBlock
 from jaxkin.runtime.program.control import repeated
@@ -32,8 +32,8 @@ def _reciprocals(eliminated: Eliminated) -> Column:
 
 
 @repeated
-def _least(values: Column) -> Scalar:
-    return functools.reduce(smaller, values)
+def _least(first: Scalar, reciprocals: Column, values: Column) -> Scalar:
+    return functools.reduce(smaller, _for_positive_pivots(reciprocals, values), first)
 
 
 def orientation_of(block: PassiveBlock, one: Scalar) -> list[Column]:
@@ -49,15 +49,19 @@ def orientation_of(block: PassiveBlock, one: Scalar) -> list[Column]:
     return list(map(summed, range(_SUMS)))
 
 
-def compare(block: PassiveBlock, orientation: list[Column]) -> tuple[Scalar, Scalar]:
-    """The least alignment of a column of Q with its sum in `orientation`; and Hₚ's condition.
+def solve_and_compare(
+    block: PassiveBlock, side: Column, orientation: list[Column]
+) -> tuple[Row, Scalar, Scalar]:
+    """Hₚ⁺ times a side, Hₚ's condition, and its alignment: in one pass through the factors.
 
-    An alignment is 1 where nothing has turned, and about -1 for a column that is reversed.
+    The alignment is the least of any column of Q with its sum in `orientation`. It is 1 where
+    nothing has turned, and about -1 where a column is reversed.
     """
-    heads, number, alignment = project(block.factors, orientation), itertools.count(), 1.0
+    heads, number, alignment = project(block.factors, [*orientation, side]), itertools.count(), 1.0
     for (front, eliminated), sides in zip(block.factors, heads, strict=True):
         own = [sides[next(number) % _SUMS][pivot] for pivot in range(len(front.pivots))]
-        alignment = _least([alignment, *_for_positive_pivots(_reciprocals(eliminated), own)])
+        alignment = _least(alignment, _reciprocals(eliminated), own)
     # Together the sums weigh each direction once, so they are probes for the norm of Hₚ⁺ too.
-    responses = [x for own in substitute(block.factors, heads, _SUMS) for x in own.values()]
-    return alignment, block.condition_from(sum_of_squares(responses))
+    *responses, solution = substitute(block.factors, heads, _SUMS + 1)
+    inverse = sum_of_squares(x for own in responses for x in own.values())
+    return block.rates(solution), block.condition_from(inverse), alignment

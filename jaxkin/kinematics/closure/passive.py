@@ -46,18 +46,20 @@ class PassiveBlock(NamedTuple):
         tiny = float(np.finfo(equations.dtype).eps)
         return PassiveBlock(equations, closure, factorise(matrix, columns, tiny))
 
-    def amounts(self, sides: Sequence[Sequence[Scalar]]) -> list[list[Scalar]]:
-        """The solutions, for each unknown or else for each row of the basis."""
+    def amounts(self, solution: Row) -> list[Scalar]:
+        """A solution by the factors, for each unknown or else for each row of the basis."""
         basis, unknown = self.equations.basis, self.equations.structure.unknown
-        columns = unknown if basis is None else range(len(basis))
-        return [[found.get(c, 0.0) for c in columns] for found in solve(self.factors, sides)]
+        return [solution.get(c, 0.0) for c in (unknown if basis is None else range(len(basis)))]
+
+    def rates(self, solution: Row) -> Row:
+        """The same for each unknown. Like the columns of H, they have no unit."""
+        basis, amounts = self.equations.basis, self.amounts(solution)
+        own = amounts if basis is None else along_basis(basis, amounts)
+        return dict(zip(self.equations.structure.unknown, own, strict=True))
 
     def solve(self, sides: Sequence[Sequence[Scalar]]) -> list[Row]:
-        """Hₚ⁺ times each side. Like the columns of H, the results have no unit."""
-        basis, found = self.equations.basis, self.amounts(sides)
-        if basis is not None:
-            found = [along_basis(basis, amounts) for amounts in found]
-        return [dict(zip(self.equations.structure.unknown, own, strict=True)) for own in found]
+        """Hₚ⁺ times each side."""
+        return list(map(self.rates, solve(self.factors, sides)))
 
     def solve_transposed(self, side: Row | None = None) -> list[Scalar]:
         """(Hₚ⁺)ᵀ times a value for each unknown; by default, times what makes it large."""

@@ -7,6 +7,7 @@ import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxkin.algebra.least_squares import solve
 from jaxkin.algebra.norms import dot, largest
 from jaxkin.kinematics.closure.equations import Equations, linearise
 from jaxkin.kinematics.closure.passive import PassiveBlock, along_basis
@@ -64,7 +65,7 @@ def _as_function_of_the_rest(equations: Equations, values: Values) -> Values:
         block = PassiveBlock.of(equations, linearise(equations, configuration(free)))
 
         def cancel(changes: Sequence[Scalar]) -> list[Scalar]:
-            amounts = block.amounts([[-change for change in changes]])[0]
+            amounts = block.amounts(solve(block.factors, [[-change for change in changes]])[0])
             return list(map(operator.mul, amounts, units)) if basis is None else amounts
 
         return block.closure.rows, cancel

@@ -14,7 +14,7 @@ from jaxkin.algebra.norms import dot, largest, sum_of_squares
 from jaxkin.algebra.rotations import Quaternion
 from jaxkin.algebra.vectors import Vector
 from jaxkin.kinematics.closure.equations import End, Equations, linearise, mismatch
-from jaxkin.kinematics.closure.orientation import compare, orientation_of
+from jaxkin.kinematics.closure.orientation import orientation_of, solve_and_compare
 from jaxkin.kinematics.closure.passive import PassiveBlock, probes
 from jaxkin.kinematics.closure.relations import variables_of
 from jaxkin.kinematics.frames.geometry import Geometry
@@ -190,9 +190,8 @@ class _Continuation:
         gap = [row for pair in pairs for row in mismatch(*pair, geometry.per_length)]
         # Until there is an anchor, the start is closed wherever its frames happen to be.
         rows[: len(gap)] = choose(fraction > 0.0, rows[: len(gap)], [0.0] * len(gap))
-        correction = block.solve([rows])[0]
         orientation = anchor.orientation if anchor else orientation_of(block, 1.0)
-        alignment, condition = compare(block, orientation)
+        correction, condition, alignment = solve_and_compare(block, rows, orientation)
         found = Findings(largest(rows), self.kinds.size(correction), condition, alignment)
         if anchor:
             found, correction = self.look_again(block, walk, found, correction)
