@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkin.kinematics.inverse import goal_of, starts_without_guess
 from jaxkin.kinematics.structure import Structure, structure_of
-from jaxkin.planning.control import either, repeat
+from jaxkin.planning.control import differentiated_as, either, repeat
 from jaxkin.planning.guess.start import Guess, cold_guess
 from jaxkin.planning.guess.warm import Previous, remainder, warm_guess
-from jaxkin.planning.optimise.optimum import Optimum, optimise
+from jaxkin.planning.optimise.optimum import Optimum, optimise, with_derivatives
 from jaxkin.planning.padding import chosen, row, sweep
 from jaxkin.planning.posing import Posed
 from jaxkin.planning.problem import Problem
@@ -124,8 +124,22 @@ def with_postures(
     postures = either(wanted, lambda: _improved(arm, postures), lambda: postures)
     posed = either(found, lambda: pose_at(postures), lambda: posed)
     # With idle springs, the solver's program is the one that has been compiled already.
-    springs = _through(arm, postures, None).springs
-    return posed._replace(problem=dataclasses.replace(posed.problem, springs=springs))
+    problem = dataclasses.replace(posed.problem, springs=_through(arm, postures, None).springs)
+    if is_traced(problem) and not route.brake:
+        stops = differentiated_as(problem.stops, problem, (arm, postures), function=_best_stops)
+        problem = dataclasses.replace(problem, stops=stops)
+    return posed._replace(problem=problem)
+
+
+def _best_stops(problem: Problem, choice: tuple[Arm, Postures]) -> Array:
+    """The stops if they are free to shift. Only the derivatives are wanted: the best posture is
+    often where two joints take equally long, and it moves so that they still do."""
+    arm, postures = choice
+    loose = dataclasses.replace(problem, springs=arm.through(postures, jnp.ones(())).springs)
+    fixed = jax.lax.stop_gradient(loose)
+    found = optimise(fixed, cold_guess(fixed, np.False_, np.ones(2)), np.ones((), int))
+    spline, times, _ = with_derivatives(loose, found).timing
+    return spline(times, 0)[:, 0]
 
 
 _through = stage(Arm.through)
