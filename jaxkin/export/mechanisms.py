@@ -34,8 +34,9 @@ _CONVENTIONS = (
     "A guess is a closed or nearly closed configuration, whose assembly mode is kept. In a control "
     "cycle, pass row 0 of the last coordinates that were OK. A result that you do not need may be "
     "NULL, and a result may overwrite an input.",
-    "Unless the status is OK, the results are NaN; if it is IMPRECISE, only from some row on. The "
-    "limits of the coordinates are not checked.",
+    "Unless the status is OK, the results are NaN; if it is IMPRECISE, only from some row on. An "
+    "inverse that is SINGULAR or at a RANK_LOSS still gives row 0. Results are not checked against "
+    "the limits of the coordinates.",
 )
 
 

@@ -115,7 +115,7 @@ def with_postures(
 
     if not structure.redundancy:
         return either(usable, lambda: posed, searched)
-    kept = usable if space.guess is not None else np.False_
+    kept = on_host(usable) & (space.guess is not None)
     postures, found = either(kept, lambda: (postures, usable), lambda: _nearest(arm, postures))
     wanted = on_host(found) & (not route.brake)
     if previous is not None:
@@ -137,12 +137,17 @@ def _best_stops(problem: Problem, choice: tuple[Arm, Postures]) -> Array:
     arm, postures = choice
     loose = dataclasses.replace(problem, springs=arm.through(postures, jnp.ones(())).springs)
     fixed = jax.lax.stop_gradient(loose)
-    found = optimise(fixed, cold_guess(fixed, np.False_, np.ones(2)), np.ones((), int))
+    found = optimise(fixed, _brisk_guess(fixed), np.ones((), int))
     spline, times, _ = with_derivatives(loose, found).timing
     return spline(times, 0)[:, 0]
 
 
 _through = stage(Arm.through)
+
+
+def _brisk_guess(problem: Problem) -> Guess:
+    at_rest: Any = np.False_, np.ones(2)
+    return cold_guess(problem, *at_rest)
 
 
 @stage
@@ -195,11 +200,11 @@ def _as_before(arm: Arm, given: Postures, previous: Previous) -> tuple[Postures,
 class _Round(NamedTuple):
     """The solves take turns: through the `trial` postures, and with the `best` free to shift."""
 
-    number: Array
+    number: Any
     trial: Postures
     best: Postures
-    least: Array
-    along: Array
+    least: Any
+    along: Any
 
 
 def _improved(arm: Arm, postures: Postures) -> Postures:
@@ -209,13 +214,12 @@ def _improved(arm: Arm, postures: Postures) -> Postures:
     def step(state: tuple[_Round, Problem, Guess]) -> tuple[Any, Any, Postures]:
         now, problem, guess = state
         found = optimise(problem, guess, (on_host(now.number) == 0).astype(int))
-        going, *state = _following(arm, now, found)
-        return going, tuple(state), state[0].best
+        going, now, problem, guess = _following(arm, now, found)
+        return going, (now, problem, guess), now.best
 
     problem = _through(arm, postures, None)
     first = _Round(np.zeros((), int), postures, postures, np.array(np.inf), np.array(ALONG / 4))
-    guess = cold_guess(problem, np.False_, np.ones(2))
-    return repeat(step, (first, problem, guess), is_traced(arm))
+    return repeat(step, (first, problem, _brisk_guess(problem)), is_traced(arm))
 
 
 @stage

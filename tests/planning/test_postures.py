@@ -1,6 +1,5 @@
 """Plans through a frame's poses, whose postures the planner chooses."""
 
-import jax
 import numpy as np
 import pytest
 from modelling.examples import limited_arm

@@ -177,11 +177,11 @@ class _Continuation:
         geometry, anchor = self.geometry, walk.anchor
         fraction, aims = walk.progress.fraction, []
         if anchor:
-            for reached, target, loop in zip(
+            for end, target, loop in zip(
                 anchor.reached, self.targets, self.structure.loops, strict=False
             ):
                 own = [anchor.gap[row] for row in loop.rows]
-                aims.append(_part_way(reached, target, own, fraction, geometry.length))
+                aims.append(_part_way(end, target, own, fraction, geometry.length))
         equations = self.equations._replace(targets=aims)
         closure = linearise(equations, at)
         block, rows = PassiveBlock.of(equations, closure), list(closure.rows)

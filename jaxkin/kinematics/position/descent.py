@@ -66,18 +66,21 @@ def descend(
     bounds: Bounds,
     wanted: Truth = True,
     distance: Scalar = math.inf,
+    iterations: Scalar = math.inf,
 ) -> Descent:
     """By Newton's method; or, given `bounds` for the unknowns, by damped steps that keep them.
 
-    It stops where it stands still, or once it has gone the `distance`.
+    It stops where it stands still, or once it has gone the `distance` or spent the `iterations`.
     """
     structure, geometry = equations.structure, equations.geometry
     kinds, limit = Kinds.of(structure), Tolerances.of(equations.dtype)
 
+    most_steps = smaller(iterations, float(_MOST_STEPS))
+
     def going(now: Descent) -> Truth:
         # A start may be a saddle of the error, from which the first steps are very short.
         resting = (now.change <= limit.step) & (now.opening < most_opening(equations))
-        return wanted & not_(resting) & (now.steps < _MOST_STEPS) & (now.distance < distance)
+        return wanted & not_(resting) & (now.steps < most_steps) & (now.distance < distance)
 
     def step(now: Descent) -> Descent:
         closure = linearise(equations, now.values)

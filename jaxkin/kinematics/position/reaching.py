@@ -14,7 +14,7 @@ from jaxkin.algebra.least_squares import Row
 from jaxkin.kinematics.closure.equations import Equations
 from jaxkin.kinematics.closure.passive import held_at, probes
 from jaxkin.kinematics.position.continuation import Kinds, assemble
-from jaxkin.kinematics.position.descent import Bounds, clipped, descend, most_opening
+from jaxkin.kinematics.position.descent import Descent, clipped, descend, most_opening
 from jaxkin.kinematics.position.starts import Located, Starts, Tracking, has_position, is_singular
 from jaxkin.kinematics.position.step_control import LONGEST_STEP
 from jaxkin.kinematics.status import Status, Tolerances
@@ -39,16 +39,17 @@ class _Leg(NamedTuple):
 
 
 @repeated
-def _bounds(lower: Scalar, upper: Scalar, kept: Truth, crank: bool) -> tuple[Scalar, Scalar]:
+def _bounds(limits: Sequence[Scalar], kept: Truth, crank: bool) -> tuple[Scalar, Scalar]:
     """Limits that span a turn bound nothing, since whole turns bring any angle within them."""
+    lower, upper = limits
     kept = kept & (upper - lower < math.tau) if crank else kept
     return choose(kept, (lower, upper), (-math.inf, math.inf))
 
 
 @repeated
-def _nudged(value: Scalar, lower: Scalar, upper: Scalar, size: Scalar) -> Scalar:
+def _nudged(value: Scalar, limits: Sequence[Scalar], size: Scalar) -> Scalar:
     """Toward the middle of the limits: the way in which a straight knee should bend."""
-    return value + choose(value - lower > upper - value, -size, size)
+    return value + choose(value - limits[0] > limits[1] - value, -size, size)
 
 
 @repeated
@@ -82,35 +83,34 @@ class _Reach:
     def row(self, values: Sequence[Scalar]) -> Row:
         return dict(zip(self.structure.involved, values, strict=True))
 
-    def descent(self, values: Row, due: Truth, bounded: Truth) -> tuple[Row, Truth, Truth]:
-        """Where it ends; whether that is at the targets; and whether it stopped on its way."""
-        unknown, limit = self.structure.unknown, self.limit
-        bounds: Bounds = {c: _bounds(*self.limits[c], bounded, c in self.cranks) for c in unknown}
+    def descent(self, now: _Leg, bounded: Truth) -> Descent:
+        unknown, values = self.structure.unknown, self.row(now.found.values)
+        bounds = {c: _bounds(self.limits[c], bounded, c in self.cranks) for c in unknown}
         # A stretched arm is at a saddle of its error, which rounding may not suffice to leave.
-        sizes = (limit.rounding * abs(x) for x in probes(len(unknown), 1)[0])
+        sizes = (self.limit.rounding * abs(x) for x in probes(len(unknown), 1)[0])
         start = values | {
-            c: clipped(_nudged(values[c], *self.limits[c], size), *bounds[c])
+            c: clipped(_nudged(values[c], self.limits[c], size), *bounds[c])
             for c, size in zip(unknown, sizes, strict=True)
         }
-        distance = choose(bounded, math.inf, LONGEST_STEP)
-        end = descend(self.equations, start, bounds, due, distance)
-        opening = end.opening + end.change * end.change  # At most this after the last step.
-        closed = opening < most_opening(self.equations)
-        return choose(due, end.values, values), due & closed, end.distance >= distance
+        due, distance = now.going & now.due, choose(bounded, math.inf, LONGEST_STEP)
+        end = descend(self.equations, start, bounds, due, distance, now.iterations - 1)
+        return end._replace(values=choose(due, end.values, values))
 
     def attempt(self, first: Located, wanted: Truth, descents: Truth, bounded: Truth) -> Located:
         """From the values and the start of `first`. A `bounded` one begins with a descent."""
         structure = self.structure
 
         def leg(now: _Leg) -> _Leg:
-            before, due = now.found, now.going & now.due
-            values, arrived, underway = self.descent(self.row(before.values), due, bounded)
+            before, due, down = now.found, now.due, self.descent(now, bounded)
+            # The last step leaves at most its square beside the opening that it set out from.
+            arrived = down.opening + down.change * down.change < most_opening(self.equations)
+            values, underway = down.values, not_(bounded) & (down.distance >= LONGEST_STEP)
             start = list(values.values())[: len(first.start)]
             start = choose(due & now.leaving, start, before.start)
             origin = values | dict(zip(structure.unknown, start, strict=False))
             hopeful = now.going & (not_(due) | arrived | (underway & now.leaving))
             held = held_at(self.equations, origin)
-            walked, end = assemble(held, values, values, hopeful, now.iterations)
+            walked, end = assemble(held, values, values, hopeful, now.iterations - down.steps)
 
             kept = not_(now.leaving | is_singular(end.status))
             status, opening = choose(
