@@ -102,7 +102,11 @@ def test_a_redundant_arm_with_and_without_a_guess(compiled):
     from_reference = np.tile(arm.reference, (len(q), 1))
     given = library, arm, "tool", target.pose, target.twist
     direct, scattered = check_inverse(*given, from_reference), check_inverse(*given)
-    assert (scattered.ok & ~direct.ok).any()
+    assert (scattered.within_limits & ~direct.ok).any()
+    mirrored = check_inverse(
+        library, arm, "tool", target.pose * np.array([1, 1, -1, 1]), target.twist
+    )
+    assert (mirrored.status == Status.NOT_A_POSE).all()
     assert check_inverse(*given, q[:, 0] + 0.05).ok.sum() > 15
 
 
@@ -119,6 +123,15 @@ def test_a_guess_picks_the_mode_and_the_bound_stops_a_long_walk(compiled):
     assert (status == Status.OUT_OF_REACH).all() and all(np.isnan(own).all() for own in results)
     patient = Library(library.exported, "-DROBOT_MAX_ITERATIONS=100")
     assert check_forward(patient, linkage, "coupler", q, other).ok.all()
+
+
+def test_float_keeps_the_mode_beside_a_place_where_two_touch(compiled):
+    linkage = jk.catalog.five_bar()
+    library = compiled(linkage, "-O0", frame="tool", order=0, single=True)
+    q = np.array([np.pi + 0.5, -0.5]) + np.geomspace(1e-5, 0.1, 100)[:, None, None]
+    status, _, pose, _ = library.call("forward", [q, None], [(1, 4), (4, 4), (0, 6)])
+    assert not status[-25:].any()
+    assert_close(pose[status == 0], jk.forward(linkage, q, "tool").pose[status == 0], 1e-4)
 
 
 def test_a_cycle_takes_two_iterations(compiled, ankle):
