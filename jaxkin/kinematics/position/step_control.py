@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from jaxkin.kinematics.status import Status, Tolerances
 from jaxkin.runtime.program.control import choose, repeated
 from jaxkin.runtime.program.recording import Scalar, Truth
-from jaxkin.runtime.program.scalars import larger, not_, smaller
+from jaxkin.runtime.program.scalars import larger, not_, smaller, sqrt
 
 WALKING = -1.0
 """The status of a sample that has neither arrived nor failed."""
@@ -30,6 +30,8 @@ _LEVERAGE = 30
 _MOST_SETBACKS = 100
 # A column of Q that has turned further than this allows may as well have been reversed.
 _LEAST_ALIGNMENT = 0.3
+# A prediction's error in distances between solutions, and the share of a step that is added to it.
+_MOST_ERROR, _ROUGH_TANGENT = 2.0, 5 * _ROUGHLY
 # As from one sample of a trajectory to the next. After longer steps, samples that run together are
 # seldom near their ends together, and a second correction for some would only delay the others.
 _SHORT_STEP = 0.02
@@ -80,6 +82,7 @@ class Progress(NamedTuple):
         stride: the most that a coordinate may move in one step.
         move, last_change: the sizes of the current step, and of the latest step or correction.
         miss: the first correction of the current step, once that is known.
+        condition: that at the anchor.
         opening: the largest closure row on arrival, and NaN until then.
     """
 
@@ -89,6 +92,7 @@ class Progress(NamedTuple):
     move: Scalar = 0.0
     last_change: Scalar = 0.0
     miss: Scalar = 0.0
+    condition: Scalar = 1.0
     opening: Scalar = math.nan
     setbacks: Scalar = 0.0
     iterations_left: Scalar = float(MOST_ITERATIONS)
@@ -157,7 +161,12 @@ def judge(dtype: Any, now: Progress, found: Findings) -> Verdict:
     roughly = _ROUGHLY * smaller(now.move, 1 / found.condition)
     enough = choose(started, choose(final, 0.0, roughly), limit.near)
     converged = found.correction < larger(enough, limit.step)
-    oriented = not_(started) | (found.alignment > _LEAST_ALIGNMENT)
+    # Another solution may lie as near as 1 / condition, and just beyond a crossing it is oriented
+    # as the anchor is. The prediction must be better than that, though the path curves and the
+    # anchor's tangent is rough. Nor can a gap in the workspace then hide within the step.
+    curving = now.move * found.condition
+    close = now.move * (curving + _ROUGH_TANGENT * (found.condition - now.condition)) < _MOST_ERROR
+    oriented = not_(started) | (close & (found.alignment > _LEAST_ALIGNMENT))
     same_mode = regular & (oriented | (crosses(dtype, now, found) & not_(found.lone)))
 
     accepted = converged & same_mode
@@ -179,7 +188,8 @@ def advance(
     limit, started = Tolerances.of(dtype), now.fraction > 0.0
     anchor_here, rejected, arrived, closed, singular, _ = verdict
     accepted, predict = anchor_here | arrived, anchor_here | rejected
-    stride = choose(accepted, smaller(2 * now.stride, LONGEST_STEP), now.stride)
+    longest = smaller(sqrt(0.75 * _MOST_ERROR / found.condition), LONGEST_STEP)
+    stride = choose(accepted, smaller(2 * now.stride, longest), now.stride)
     stride = choose(rejected, _SHORTENING * smaller(stride, now.move), stride)
     fraction = choose(stride < anchor.way_left, stride / anchor.way_left, 1.0)
     fraction = choose(anchor.wrapped, 0.0, fraction)
@@ -201,6 +211,7 @@ def advance(
         last_change=choose(predict, move, found.correction),
         miss=choose(predict, 0.0, larger(now.miss, found.correction)),
         opening=choose(arrived, found.opening, math.nan),
+        condition=choose(anchor_here, found.condition, now.condition),
         setbacks=setbacks,
         iterations_left=now.iterations_left - 1,
     )
