@@ -187,6 +187,10 @@ def test_a_jump_does_not_fall_onto_the_branch_where_the_platform_rests():
     assert both[0] and both.sum() > 450
     close(motion.coordinates[both], walked.coordinates[both, -1], 1e-8)
 
+    many = jk.forward(eye, np.random.default_rng(1).uniform(-2.5, 2.5, (20_000, 1, 3)), ())
+    assert many.ok.mean() > 0.96
+    assert np.nanmin(np.abs(np.cos(many.coordinates[:, 0, 1::3])).max(1)[many.ok]) > 1e-8
+
 
 def test_float32_goes_round_a_place_where_two_modes_nearly_meet():
     """The five-bar's distal links line up at (π, 0), and these lines pass just beside that."""
