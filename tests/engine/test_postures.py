@@ -20,8 +20,8 @@ def pose_of(arm, coordinates):
 
 @pytest.mark.parametrize("arm", [ARM, jk.catalog.panda()], ids=["six joints", "seven"])
 def test_without_a_guess_the_posture_is_within_the_limits(arm):
-    lower, upper = np.asarray(arm.position_limits).clip(-7, 7).T
-    q = np.random.default_rng(0).uniform(lower, upper, (500, len(lower)))
+    lower, upper = np.asarray(arm.position_limits).T
+    q = np.random.default_rng(0).uniform(lower.clip(-7), upper.clip(max=7), (500, len(lower)))
     q[:50, 1], q[50:100, 2] = lower[1], upper[2]
     motion = jk.inverse(arm, "tool", pose_of(arm, q), STILL)
     found = np.asarray(motion.coordinates[:, 0])
