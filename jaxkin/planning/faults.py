@@ -92,7 +92,12 @@ def explained(fault: Fault, labels: tuple[Label, ...], bounds: Any, binding: Any
                 "rigid, a cycle is not closed, or the rates at an end leave the path"
             )
         case PlanStatus.WAYPOINT_OUT_OF_REACH:
-            return f"waypoint {waypoint} is out of reach or singular: {REASONS[Status(detail)]}"
+            line = f", on the straight line {where}" * (
+                waypoint > 0 and detail == Status.OUT_OF_REACH
+            )
+            return (
+                f"waypoint {waypoint} is out of reach or singular: {REASONS[Status(detail)]}{line}"
+            )
         case PlanStatus.WAYPOINT_PAST_LIMIT:
             reason = f"waypoint {waypoint} is past {_limit(labels[detail], value, bounds[detail])}"
             brakes = waypoint == 0 and labels[detail].order in (1, 2)
