@@ -62,6 +62,7 @@ def fold(mechanism: Mechanism, constants: Mapping[int, Numbers]) -> Mechanism:
         couplings=couplings,
         active=tuple(places[index] for index in old.active if index in places),
         idle_rules=tuple(tuple(places[index] for index in rule) for rule in rules),
+        general_poses=(),
         unknown_masses=tuple(entry for entry in old.unknown_masses if entry[0] in moving),
     )
 

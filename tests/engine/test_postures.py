@@ -127,3 +127,21 @@ def test_points_on_one_body_count_once_and_have_gradients():
     direction = jax.tree.map(np.zeros_like, body), direction_like(jets[1:])
     slope = inner(jax.grad(cost)(at), direction)
     assert slope == pytest.approx(finite_difference(cost, at, direction), rel=1e-6)
+
+
+def test_several_frames_of_a_mechanism_that_is_locked_under_jit():
+    """The locked hinges share an axis, and their low rank must not pass to the slides."""
+    builder, parent = jk.Builder(), None
+    for name in "abc":
+        builder.joint(name, "revolute", parent=parent)
+        parent = name
+    for name, axis in zip("xyz", np.eye(3), strict=True):
+        builder.joint(name, "prismatic", parent=parent, axis=axis)
+        parent = name
+    jets = np.array([[[0.1, 0.2, 0], [1, 2, 0]], [[0.1, 0.2, 0.3], [1, 2, 3]]])
+
+    @jax.jit
+    def solve(gantry):
+        return jk.inverse_point(jk.lock(gantry, dict.fromkeys("abc", 0.0)), ["y", "z"], jets)
+
+    close(solve(builder.build()).coordinates, jets[1], 1e-12)
