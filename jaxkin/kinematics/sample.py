@@ -121,7 +121,7 @@ def _locate(
         found = reach(with_targets(equations, given), starts, usable & rigid, iterations, last)
         return found._replace(status=choose(usable & not_(rigid), Status.NOT_A_POSE, found.status))
     values = [starts.values[0][coordinate] for coordinate in structure.involved]
-    values = choose(last.begun > 0.0, last.values, values) if last else values
+    values = choose(last.has_begun, last.values, values) if last else values
     start = dict(zip(structure.involved, values, strict=True))
     walked, end = assemble(equations, start, _given_jet(equations, given)[0], usable, iterations)
     return Located([walked[c] for c in structure.involved], [], end.opening, end.status)

@@ -150,7 +150,7 @@ def reach(
     then, or if none arrives, it descends within them from each start in turn.
     """
     structure, count, steps = equations.structure, len(starts.values), _Reach(equations, iterations)
-    continuing = last.begun > 0.0 if last else False
+    continuing = last.has_begun if last else False
 
     def setting_out(which: Scalar) -> Located:
         is_it = [equal(which, place) for place in range(1, count)]

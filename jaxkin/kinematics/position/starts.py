@@ -78,6 +78,10 @@ class Tracking(NamedTuple):
         second = 2 * first if structure.goal else first
         return Tracking(row[:first], row[first:second], row[second:-3], *row[-3:])
 
+    @property
+    def has_begun(self) -> Truth:
+        return self.begun > NOT_BEGUN
+
     def row(self) -> Output:
         return Output(self, (sum(map(len, self[:3])) + 3,))
 
