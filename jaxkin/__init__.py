@@ -2,7 +2,11 @@
 
 from jaxkin import catalog, dual
 from jaxkin.building import Axis, Branch, Builder, Placement
-from jaxkin.dynamics.forces import Payload, inverse_dynamics
+from jaxkin.dynamics.center import center_of_mass
+from jaxkin.dynamics.forward import forward_dynamics
+from jaxkin.dynamics.inputs import Payload
+from jaxkin.dynamics.inverse import inverse_dynamics
+from jaxkin.dynamics.mass import mass_matrix
 from jaxkin.errors import JaxkinError
 from jaxkin.formats import load, save
 from jaxkin.formats.mjcf_state import from_mujoco, to_mujoco
@@ -14,6 +18,7 @@ from jaxkin.kinematics.modes.search import assemblies, postures
 from jaxkin.kinematics.motion import Motion
 from jaxkin.kinematics.status import Status
 from jaxkin.kinematics.targets import time_jet, twist_jet
+from jaxkin.kinematics.transmission import transmission
 from jaxkin.locking import lock
 from jaxkin.logs.reading import Log, read_log
 from jaxkin.model.mechanism import Mechanism
@@ -37,9 +42,11 @@ __all__ = [
     "Status",
     "assemblies",
     "catalog",
+    "center_of_mass",
     "closure",
     "dual",
     "forward",
+    "forward_dynamics",
     "from_mujoco",
     "inverse",
     "inverse_dynamics",
@@ -47,6 +54,7 @@ __all__ = [
     "jacobian",
     "load",
     "lock",
+    "mass_matrix",
     "plan",
     "postures",
     "read_log",
@@ -54,5 +62,6 @@ __all__ = [
     "time_jet",
     "to_mujoco",
     "track",
+    "transmission",
     "twist_jet",
 ]

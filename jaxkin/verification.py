@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxkin import oracle
-from jaxkin.dynamics.forces import has_masses, inverse_dynamics
+from jaxkin.dynamics.inputs import has_masses
+from jaxkin.dynamics.inverse import inverse_dynamics
 from jaxkin.errors import JaxkinError
 from jaxkin.kinematics.forward import forward
 from jaxkin.kinematics.motion import Motion

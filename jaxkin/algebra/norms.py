@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from jaxkin.runtime.program.control import repeated
 from jaxkin.runtime.program.recording import Scalar, Truth, is_zero
@@ -40,6 +40,11 @@ def _reduce(first: Callable[..., Scalar], later: Callable[..., Scalar], terms: l
 def dot(left: Iterable[Scalar], right: Iterable[Scalar]) -> Scalar:
     pairs = zip(left, right, strict=True)
     return _reduce(_products, _sum, [pair for pair in pairs if not any(map(is_zero, pair))])
+
+
+def sparse_dot(left: Mapping[int, Scalar], right: Mapping[int, Scalar]) -> Scalar:
+    shared = [place for place in left if place in right]
+    return dot(map(left.get, shared), map(right.get, shared))
 
 
 def sum_of_squares(values: Iterable[Scalar]) -> Scalar:

@@ -127,14 +127,12 @@ def rotation_and_rate_axes(rotation_vector: Vector) -> tuple[Tensor, list[Vector
     return rotation_jet(still.scalar, still.vector)[0], axes
 
 
-def rate_axes_jet(rotation_vector: Sequence[Vector]) -> list[list[Vector]]:
+def rate_axes_jet(turning: Turning) -> list[list[Vector]]:
     """The jet of each column of the left Jacobian, S w I + S² h̃ + (2 S' w + S²) h hᵀ.
 
-    Here the quaternion is (w, S h), and S' is the derivative of S by h·h.
+    Here the quaternion is (w, S h), and S' is the derivative of S by h·h. For that,
+    `turning` needs room for one more derivative.
     """
-    turning = Turning.at(rotation_vector[0], len(rotation_vector))
-    for derivative in rotation_vector[1:]:
-        turning = turning.extended(derivative)
     half, sinc = turning.half, turning.sinc
     slope = [faa_di_bruno(turning.slopes[2:], row) * -4 for row in turning.bell]
     plain, across, along = (

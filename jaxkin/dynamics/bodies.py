@@ -1,17 +1,21 @@
-"""The wrench that each body needs for its motion, as a jet.
+"""Rigid bodies: their inertias, and Newton's and Euler's equations in a body's own frame.
 
-Here a wrench is the dual vector force + ε moment, in world axes and about the world's origin. So
-the wrenches of a subtree simply add, and a wrench's derivatives are those of its components.
+A wrench is the dual vector force + ε moment, and a momentum is linear + ε angular. So both change
+frames as a twist does.
 """
 
 from collections.abc import Sequence
 
 from jaxkin.algebra.dual import DualTensor, DualVector
-from jaxkin.algebra.jets import leibniz, point_jet, transported
+from jaxkin.algebra.jets import leibniz
 from jaxkin.algebra.vectors import Tensor, Vector, pytree
-from jaxkin.kinematics.frames.serial import Body
+from jaxkin.kinematics.frames.geometry import Geometry
+from jaxkin.model.topology import WORLD
 from jaxkin.runtime.program.control import repeated
 from jaxkin.runtime.program.recording import Scalar
+
+Part = tuple[Scalar, Sequence[Scalar], Sequence[Sequence[Scalar]]]
+"""A mass, its centre in a frame, and the rows of its inertia about that centre."""
 
 
 @pytree
@@ -22,59 +26,50 @@ class Inertia:
     first_moment: Vector = Vector()
     tensor: Tensor = Tensor(Vector(), Vector(), Vector())
 
+    def __matmul__(self, twist: DualVector) -> DualVector:
+        """The momentum."""
+        return DualVector(
+            twist.dual * self.mass + twist.real.cross(self.first_moment),
+            self.tensor @ twist.real + self.first_moment.cross(twist.dual),
+        )
+
 
 @repeated
-def with_part(
-    whole: Inertia, frame: DualTensor, mass: Scalar, center: Vector, tensor: Tensor
-) -> Inertia:
-    """Add a part whose `center`, and `tensor` about that centre, are given in `frame`."""
-    place, rotation = frame @ center, frame.rotation
-    shifted = Tensor(*(place.cross(axis.cross(place)) * mass for axis in Tensor()))
-    turned = rotation @ tensor @ rotation.transposed()
-    return Inertia(
-        whole.mass + mass, whole.first_moment + place * mass, whole.tensor + turned + shifted
-    )
-
-
-def about_origin(
-    points: Sequence[Vector], forces: Sequence[Vector], moment: Vector, n: int
-) -> DualVector:
-    """Derivative n of a force at a moving point, with that derivative of a moment about it."""
-    return DualVector(forces[n], moment + leibniz(Vector.cross, points, forces, n))
-
-
-def _symmetric(tensor: Tensor) -> Tensor:
-    """With one number for each pair of equal entries, so that it is computed once."""
+def joined(whole: Inertia, frame: DualTensor, part: Inertia) -> Inertia:
+    """Add a part that is given in `frame`, by the parallel-axis theorem."""
+    rotation, place = frame.rotation, frame.position
+    own = rotation @ part.first_moment
+    moment = own + place * part.mass
+    shift = (place.cross(axis.cross(moment)) + own.cross(axis.cross(place)) for axis in Tensor())
+    tensor = whole.tensor + rotation @ part.tensor @ rotation.transposed() + Tensor(*shift)
+    # One number stands for each pair of equal entries, so that it is computed once.
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = tensor
-    return Tensor(Vector(xx, xy, xz), Vector(xy, yy, yz), Vector(xz, yz, zz))
-
-
-def _tensor_jet(angular: Sequence[Vector], tensor: Tensor, rows: int) -> list[Tensor]:
-    """The jet of a symmetric tensor that turns with a body: I' = ω̃ I + (ω̃ I)ᵀ."""
-    jet = [_symmetric(tensor)]
-    for n in range(rows - 1):
-        half = Tensor(*(leibniz(Vector.cross, angular, own, n) for own in zip(*jet, strict=True)))
-        jet.append(_symmetric(half + half.transposed()))
-    return jet
+    symmetric = Tensor(Vector(xx, xy, xz), Vector(xy, yy, yz), Vector(xz, yz, zz))
+    return Inertia(whole.mass + part.mass, whole.first_moment + moment, symmetric)
 
 
 @repeated
-def needed_wrench(body: Body, inertia: Inertia, gravity: Vector) -> list[DualVector]:
-    """Newton's and Euler's equations about the frame's origin p, with h the first moment:
+def _with_part(whole: Inertia, frame: DualTensor, part: Part) -> Inertia:
+    mass, center, rows = part
+    central = Inertia(mass, tensor=Tensor(*(Vector(*row) for row in rows)))
+    return joined(whole, DualTensor(frame.rotation, frame @ Vector(*center)), central)
 
-    f = m (p'' - g) + h''        moment = (I ω)' + h × (p'' - g)
+
+def inertias_of(geometry: Geometry, payloads: Sequence[tuple[int, Part]] = ()) -> list[Inertia]:
+    """Of each joint's body, with payloads on some frames.
+
+    Every frame counts, so that a mass that is zero still has a gradient.
     """
-    angular, rows, rotation = [row.real for row in body.twist], len(body.twist), body.pose.rotation
-    origin = point_jet(body.twist, body.pose.position)
-    falling = [origin[2] - gravity, *origin[3:]]
-    lever = transported(angular, rotation @ inertia.first_moment, rows + 1)
-    forces = [own * inertia.mass + other for own, other in zip(falling, lever[2:], strict=True)]
-    tensors = _tensor_jet(angular, rotation @ inertia.tensor @ rotation.transposed(), rows - 1)
-    momentum, wrenches = [tensors[0] @ angular[0]], []
-    for n in range(rows - 1):
-        # (I ω)' = I ω' + ω × I ω
-        speeding = leibniz(lambda rate, tensor: tensor @ rate, angular[1:], tensors, n)
-        momentum.append(speeding + leibniz(Vector.cross, angular, momentum, n))
-        moment = momentum[-1] + leibniz(Vector.cross, lever, falling, n)
-        wrenches.append(about_origin(origin, forces, moment, n))
-    return wrenches
+    mechanism, topology = geometry.mechanism, geometry.topology
+    inertias = [Inertia()] * len(topology.joints)
+    own = enumerate(zip(mechanism.mass, mechanism.center, mechanism.inertia, strict=True))
+    for frame, part in [*own, *payloads]:
+        if (joint := topology.frame_joints[frame]) != WORLD:
+            inertias[joint] = _with_part(inertias[joint], geometry.frame(frame), part)
+    return inertias
+
+
+@repeated
+def gyroscopic(twist: Sequence[DualVector], momentum: Sequence[DualVector]) -> DualVector:
+    """The last derivative of W × P. The wrench that a body needs is P' + W × P."""
+    return leibniz(DualVector.cross, twist, momentum, len(twist) - 1)

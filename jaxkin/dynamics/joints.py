@@ -1,18 +1,31 @@
-"""From the wrench that a joint passes on, to the efforts of its coordinates."""
+"""A joint in motion: it passes twists to its child, wrenches to its parent, and needs efforts.
+
+Every jet is that of a dual vector's components in a body's own frame, where its inertia is
+constant. With Q the child's pose in its parent, Eq. (3.3) gives Q⁽ʳ⁾ = Q ℬᵣ, and so
+
+    (Q w)⁽ⁿ⁾ = Q Σᵣ C(n, r) ℬᵣ w⁽ⁿ⁻ʳ⁾        (Q⁻¹ u)⁽ⁿ⁾ = Σᵣ C(n, r) ℬᵣᵀ Q⁻¹ u⁽ⁿ⁻ʳ⁾
+
+The jets grow by one order at a time. Their last row may be set again, which repeats none of the
+work on the lower ones.
+"""
 
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple
+from math import comb
+from typing import Any, NamedTuple
 
-from jaxkin.algebra.dual import Dual, DualVector
-from jaxkin.algebra.jets import leibniz
-from jaxkin.algebra.rotations import angular_velocity_jet, quaternion_jet, rate_axes_jet
-from jaxkin.algebra.vectors import Vector
+from jaxkin.algebra.dual import Dual, DualTensor, DualVector
+from jaxkin.algebra.jets import leibniz, total
+from jaxkin.algebra.rotations import Turning, rate_axes_jet, rotation_jet
+from jaxkin.algebra.vectors import Tensor, Vector
 from jaxkin.kinematics.frames.geometry import Geometry
-from jaxkin.kinematics.frames.links import Values, screws
+from jaxkin.kinematics.frames.links import Link, Values, links_of, screws
 from jaxkin.runtime.program.control import repeated
 from jaxkin.runtime.program.recording import Scalar
 from jaxkin.runtime.program.scalars import select
+
+Jets = list[list[Any]]
+"""One jet for each axis of a frame, or for each coordinate of a joint."""
 
 
 class Losses(NamedTuple):
@@ -23,82 +36,167 @@ class Losses(NamedTuple):
     springs: bool = False
 
 
-_rate_axes_jet = repeated(rate_axes_jet)
+@repeated
+def _next_rows(twist: Sequence[Any], fixed: Jets) -> list[Any]:
+    return [-leibniz(type(jet[0]).cross, twist, jet, len(jet) - 1) for jet in fixed]
+
+
+def extend_fixed(fixed: Jets, twist: Sequence[Any]) -> None:
+    """Add a derivative to lines or directions at rest, seen by a frame with this twist or ω."""
+    for jet, row in zip(fixed, _next_rows(twist[: len(fixed[0])], fixed), strict=True):
+        jet.append(row)
 
 
 @repeated
-def _angular_velocity_jet(rotation_vector: Sequence[Vector]) -> list[Vector]:
-    return angular_velocity_jet(*quaternion_jet(rotation_vector))
+def _lower_terms_outward(bell: Jets, jet: Sequence[DualVector]) -> DualVector:
+    """Σ C(n, r) ℬᵣᵀ u⁽ⁿ⁻ʳ⁾ from r = 1, for the rows of u below n."""
+    n, found = len(jet), DualVector()
+    for r in range(1, n + 1):
+        for rows, component in zip(bell, jet[n - r], strict=True):
+            found += rows[r] * comb(n, r) * component
+    return found
 
 
 @repeated
-def _of_screws(line: list[DualVector], wrench: list[DualVector], own: list[Dual]) -> list[Scalar]:
-    """A line's dot product with a wrench is the force along it, plus ε the moment about it."""
-    load = leibniz(DualVector.dot, line, wrench, len(wrench) - 1)
-    return [(screw * load).dual for screw in own]
+def _lower_terms_inward(bell: Jets, jet: Sequence[DualVector]) -> DualVector:
+    """The same with ℬᵣ."""
+    n = len(jet)
+    terms = ([(rows[r] * comb(n, r)).dot(jet[n - r]) for r in range(1, n + 1)] for rows in bell)
+    return DualVector.of(*(sum(own, Dual()) for own in terms))
 
 
 @repeated
-def _of_ball(axes: list[list[Vector]], moments: list[Vector]) -> list[Scalar]:
-    return [leibniz(Vector.dot, axis, moments, len(moments) - 1) for axis in axes]
+def _pose(link: Link, order: int) -> tuple[DualTensor, Turning | None]:
+    if link.ball is None:
+        return link.block(), None
+    ball = Turning.at(link.ball[0], order)
+    return link.block() @ DualTensor(rotation_jet(ball.scalar, ball.vector)[0]), ball
 
 
 @repeated
-def _resistance(rates: Sequence[Scalar], rotor: Scalar, damping: Scalar, friction: Scalar) -> list:
-    """The jet of the effort against one rate. Friction is zero at rest, and jumps there."""
-    jet = [rotor * rates[n + 1] + damping * rates[n] for n in range(len(rates) - 1)]
-    sign = select(rates[0] > 0.0, 1.0, select(rates[0] < 0.0, -1.0, 0.0))
+def _turned_further(ball: Turning, derivative: Vector | None) -> tuple[Turning, Tensor]:
+    """With the next derivative of the rotation vector, and that of its left Jacobian."""
+    ball = ball if derivative is None else ball.extended(derivative)
+    return ball, Tensor(*(jet[-1] for jet in rate_axes_jet(ball)))
+
+
+@repeated
+def _combined(columns: Jets, rates: Jets) -> Any:
+    """The last derivative of a sum of vectors, each times a rate."""
+    pairs = zip(columns, rates, strict=True)
+    return total(leibniz(operator.mul, column, rate, len(rate) - 1) for column, rate in pairs)
+
+
+@repeated
+def _outward(
+    pose: DualTensor, twist: DualVector, others: Sequence[DualVector]
+) -> tuple[DualVector, DualVector]:
+    back = pose.rotation.transposed()
+    carried = DualVector(back @ twist.real, back @ twist.at(pose.position))
+    return carried, total([*others, carried])
+
+
+@repeated
+def _inward(
+    earlier: DualVector, pose: DualTensor, wrench: DualVector, lower: DualVector
+) -> DualVector:
+    return earlier + pose @ (wrench + lower)
+
+
+@repeated
+def power(screw: Sequence[DualVector], wrench: Sequence[DualVector]) -> Scalar:
+    """The last derivative of the effort that a wrench takes along a screw."""
+    return leibniz(DualVector.dot, screw, wrench, len(wrench) - 1).dual
+
+
+@repeated
+def _resistance(
+    speed: Sequence[Scalar], rotor: Scalar, damping: Scalar, friction: Scalar, still: Scalar
+) -> list[Scalar]:
+    """The jet of the effort against one speed. Friction is zero at rest, and jumps there."""
+    jet = [rotor * speed[n + 1] + damping * speed[n] for n in range(len(speed) - 1)]
+    sign = select(speed[0] > still, 1.0, select(speed[0] < -still, -1.0, 0.0))
     return [jet[0] + friction * sign, *jet[1:]]
 
 
-class LoadedJoint:
-    """A joint in motion, which gives its efforts order by order.
+class MovingJoint:
+    """Starts at a configuration, with room for `order` derivatives.
 
-    Args:
-        lines: the jet of each axis that its parent carries: one, or three for a ball.
+    Attributes:
+        pose: Q.
+        screws: for each coordinate, the jet of the twist that a unit of its rate adds.
+        speeds: likewise, of the speeds that rotors, damping and friction act on. They are the
+            coordinates' own rates, but for a ball its angular velocity before it turns.
+        bell: the rows of ℬ₀, ℬ₁, ...: the jets of the parent's lines that are now the child's axes.
     """
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        index: int,
-        lines: list[list[DualVector]],
-        jet: Sequence[Values],
-        losses: Losses,
-    ) -> None:
-        mechanism, joint = geometry.mechanism, geometry.topology.joints[index]
-        self.lines, self.screws = lines, screws(geometry, index)
-        values = [[row[coordinate] for row in jet] for coordinate in joint.coordinates]
-        rates: Sequence[Sequence[Scalar]] = [own[1:] for own in values]
-        self.ball_axes = None
-        if joint.kind == "spherical":
-            vector = [Vector(*row) for row in zip(*values, strict=True)]
-            vector[0] = vector[0] - Vector(*(mechanism.zero[c] for c in joint.coordinates))
-            self.ball_axes = _rate_axes_jet(vector[:-2])
-            rates = list(zip(*_angular_velocity_jet(vector), strict=True))
-        self.resistances, self.springs = [], []
-        for c, own, rate in zip(joint.coordinates, values, rates, strict=True):
-            damping = mechanism.damping[c] if losses.damping else 0.0
-            friction = mechanism.friction[c] if losses.friction else 0.0
-            stiffness = mechanism.stiffness[c] if losses.springs else 0.0
-            self.resistances.append(
-                _resistance(rate, mechanism.rotor_inertia[c], damping, friction)
-            )
-            stretch = [own[0] - mechanism.spring_rest[c], *own[1:-2]]
-            self.springs.append([stiffness * row for row in stretch])
+    def __init__(self, geometry: Geometry, index: int, values: Values, order: int) -> None:
+        self.geometry, self.coordinates = geometry, geometry.topology.joints[index].coordinates
+        self.pose, self.ball = _pose(links_of(geometry, [index], [values])[0], order + 1)
+        self.bell: Jets = [[axis] for axis in DualTensor().axes()]
+        self.own = [DualVector.of(Dual(), Dual(), screw) for screw in screws(geometry, index)]
+        self.screws: Jets = [[] for _ in self.coordinates]
+        self.speeds: Jets = [[] for _ in self.coordinates]
+        self.relative: list[DualVector] = []
+        self.carried: list[DualVector] = []
+        self.speed: list[Vector] = []
+        self._extend_columns(None)
 
-    def efforts(self, wrench: list[DualVector]) -> list[Scalar]:
-        """The last derivative that the jet of the wrench from parent to child gives."""
-        n = len(wrench) - 1
-        if self.ball_axes is None:
-            found = _of_screws(self.lines[0][: n + 1], wrench, self.screws)
-            found = [effort + own[n] for effort, own in zip(found, self.resistances, strict=True)]
+    def _extend_columns(self, derivative: Values) -> None:
+        if self.ball:
+            turn = derivative and Vector(*(derivative[c] for c in self.coordinates))
+            self.ball, speeds = _turned_further(self.ball, turn)
+            twists = list(map(DualVector, speeds.transposed()))
+        elif derivative:
+            twists, speeds = [DualVector()] * len(self.own), Tensor() * 0.0
         else:
-            moments = [self._ball_moment(wrench[: k + 1]) for k in range(n + 1)]
-            found = _of_ball([axis[: n + 1] for axis in self.ball_axes], moments)
-        return list(map(operator.add, found, (spring[n] for spring in self.springs)))
+            twists, speeds = self.own, Tensor()
+        for screw, speed, *rows in zip(self.screws, self.speeds, twists, speeds, strict=False):
+            screw.append(rows[0])
+            speed.append(rows[1])
 
-    def _ball_moment(self, wrench: list[DualVector]) -> Vector:
-        """A ball resists its angular velocity, and not the rates of its rotation vector."""
-        about = (_of_screws(line[: len(wrench)], wrench, [Dual(1.0)])[0] for line in self.lines)
-        return Vector(*about) + Vector(*(own[len(wrench) - 1] for own in self.resistances))
+    def outward(self, jet: Sequence[Values], parent: DualVector) -> DualVector:
+        """The last derivative of the child's twist that the jet gives, from the parent's."""
+        n = len(jet) - 2
+        if n == len(self.bell[0]):
+            extend_fixed(self.bell, self.relative)
+            self._extend_columns(jet[n])
+        rates = [[row[c] for row in jet[1:]] for c in self.coordinates]
+        self.relative[n:] = [_combined(self.screws, rates)]
+        self.speed[n:] = [_combined(self.speeds, rates)]
+        lower = _lower_terms_outward(self.bell, self.carried[:n])
+        carried, twist = _outward(self.pose, parent, [lower, self.relative[n]])
+        self.carried[n:] = [carried]
+        return twist
+
+    def inward(self, wrench: Sequence[DualVector], earlier: DualVector) -> DualVector:
+        """Add the last derivative of a wrench on the child to a sum in the parent's frame."""
+        bell = [rows[: len(wrench)] for rows in self.bell]
+        return _inward(earlier, self.pose, wrench[-1], _lower_terms_inward(bell, wrench[:-1]))
+
+    def efforts(
+        self, jet: Sequence[Values], wrench: Sequence[DualVector], losses: Losses, still: Scalar
+    ) -> list[Scalar]:
+        """The last derivative of each effort, for the jet of the wrench from parent to child.
+
+        Args:
+            still: the speed, in radians, up to which the joint counts as at rest.
+        """
+        mechanism, n = self.geometry.mechanism, len(wrench) - 1
+        resistances = [
+            _resistance(
+                speed,
+                mechanism.rotor_inertia[c],
+                mechanism.damping[c] if losses.damping else 0.0,
+                mechanism.friction[c] if losses.friction else 0.0,
+                still * self.geometry.units[c],
+            )
+            for c, speed in zip(self.coordinates, zip(*self.speed, strict=True), strict=False)
+        ]
+        found = []
+        for c, screw, speed in zip(self.coordinates, self.screws, self.speeds, strict=True):
+            shares = list(zip(*speed, strict=True))[: len(resistances)]
+            effort = power(screw[: n + 1], wrench) + _combined(shares, resistances)
+            stretch = jet[n][c] - (0.0 if n else mechanism.spring_rest[c])
+            found.append(effort + (mechanism.stiffness[c] * stretch if losses.springs else 0.0))
+        return found

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxkin.algebra.norms import all_finite
-from jaxkin.dynamics.sample import Loads, Setting, forces_of_one
+from jaxkin.dynamics.inverse import forces_of_one
+from jaxkin.dynamics.tree import Loads, Setting
 from jaxkin.kinematics.frames import fields
 from jaxkin.kinematics.jacobian import COLUMN_FIELDS
 from jaxkin.kinematics.position.starts import Starts
@@ -63,7 +64,7 @@ def effort(setting: Setting, known: Baked, coordinates: Any, wrench: Any) -> Any
     finite = list(map(all_finite, coordinates))
     jet = list(map(nan_unless, itertools.accumulate(finite, operator.and_), coordinates))
     status = choose(finite[0], Status.OK, Status.NOT_FINITE)
-    forces = forces_of_one(setting, jet, status, known.mechanism, Loads(wrenches=[wrench]))
+    forces = forces_of_one((setting, False), jet, status, known.mechanism, Loads(wrenches=[wrench]))
     return forces["effort"].values, forces["status"].values
 
 

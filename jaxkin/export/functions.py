@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxkin.dynamics.joints import Losses
-from jaxkin.dynamics.sample import Setting
+from jaxkin.dynamics.tree import Setting
 from jaxkin.errors import index_of
 from jaxkin.export import answers, text
 from jaxkin.export.baking import Shape, baked, without_residue

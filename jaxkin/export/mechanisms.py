@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxkin.dynamics.forces import require_masses
+from jaxkin.dynamics.inputs import require_masses
 from jaxkin.dynamics.joints import Losses
 from jaxkin.errors import JaxkinError, index_of
 from jaxkin.export import text

@@ -53,6 +53,12 @@ def active_jet(mechanism: Mechanism, q: Any, *, timed: bool = False) -> Array:
     return jet
 
 
+def active_position(mechanism: Mechanism, position: Any) -> Array:
+    check_mechanism(mechanism)
+    layout = f"(..., {len(mechanism.active)}), one value for each of {listing(mechanism.active)}"
+    return real_array(position, "position", layout, (len(mechanism.active),))
+
+
 def guess_array(mechanism: Mechanism, guess: Any, dtype: Any) -> Array | None:
     if guess is None:
         return None

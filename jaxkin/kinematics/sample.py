@@ -23,14 +23,14 @@ from jaxkin.kinematics.frames.links import Values
 from jaxkin.kinematics.frames.serial import Body, frame_motions
 from jaxkin.kinematics.inputs import Frames
 from jaxkin.kinematics.motion import Motion
-from jaxkin.kinematics.orders.recurrence import Solution, compatible, solve_jets
+from jaxkin.kinematics.orders.recurrence import Law, Solution, compatible, solve_jets
 from jaxkin.kinematics.position.continuation import assemble
 from jaxkin.kinematics.position.reaching import reach
 from jaxkin.kinematics.position.starts import Located, Starts, Tracking, has_position, is_singular
 from jaxkin.kinematics.position.step_control import MOST_ITERATIONS
 from jaxkin.kinematics.rounding.precision import largest_unit
 from jaxkin.kinematics.status import Status
-from jaxkin.kinematics.structure import Structure
+from jaxkin.kinematics.structure import Structure, structure_of
 from jaxkin.runtime.binding.samples import Output
 from jaxkin.runtime.program.control import choose, nan_unless, repeated
 from jaxkin.runtime.program.recording import Scalar, Truth
@@ -138,7 +138,7 @@ def track_one(
 
 
 def _closed_jets(
-    equations: Equations, starts: Starts, given: Given, located: Located
+    equations: Equations, starts: Starts, given: Given, located: Located, law: Law | None
 ) -> tuple[Solution, Scalar]:
     """A failed sample is computed at rest in the reference, so that its derivatives stay finite."""
     structure, status = equations.structure, located.status
@@ -156,7 +156,7 @@ def _closed_jets(
     for coordinate, value in zip(structure.unknown, located.values, strict=False):
         jet[0][coordinate] = value
     jet[0] = choose(placed, jet[0], frozen(equations.geometry.mechanism.reference))
-    solution = solve_jets(equations, jet)
+    solution = solve_jets(equations, jet, law)
     if structure.has_spare_rows:
         closed, *derivatives = compatible(equations, solution)
         for holds in derivatives:
@@ -186,6 +186,7 @@ def motion_of_one(
     starts: Starts,
     point: Any,
     tracked: Any,
+    law: Law | None = None,
 ) -> tuple[Motion, Output | None]:
     """Assemble, unless a `Tracking` row is given; raise the order; and go on to the frames.
 
@@ -198,16 +199,18 @@ def motion_of_one(
             located = Tracking.of(structure, tracked).located()
         else:
             located = _locate(equations, starts, point, given)
-        solution, status = _closed_jets(equations, _finite_or_zero(starts), given, located)
+        solution, status = _closed_jets(equations, _finite_or_zero(starts), given, located, law)
     else:
         finite = _in_range(given, question.dtype)
         status = choose(finite, Status.OK, Status.NOT_FINITE)
         jet = _given_jet(equations, harmless(finite, given))
+        for n in range(1, len(jet)):
+            jet[n] = law.complete(jet[: n + 1]) if law else jet[n]
         solution = Solution(jet, nan_unless(finite, [0.0] * len(jet)), 1.0, {})
+    if law:
+        status = choose(equal(status, Status.OK), law.verdict(), status)
     jet, geometry, ok = solution.jet, equations.geometry, equal(status, Status.OK)
-    coefficients = relations.coefficients_of(geometry)
-    for terms in structure.followers:
-        relations.follow(relations.relation_of(terms, coefficients), jet)
+    relations.follow(geometry, structure.followers, jet)
     wanted = [frames] if isinstance(frames, int) else frames
     bodies = frame_motions(geometry, jet, wanted, solution.bodies)
 
@@ -247,3 +250,13 @@ def motion_of_one(
             for sizes in (precision.error, precision.natural)
         )
     return Motion(**fields, _active=structure.topology.active), natural
+
+
+def position_of_one(
+    dtype: np.dtype, position: Any, starts: Starts, mechanism: Any
+) -> tuple[Values, Scalar]:
+    """All coordinates from the active ones, and their `Status`. If it fails, the reference."""
+    question = Question(structure_of(mechanism.topology), (), dtype)
+    motion: Any = motion_of_one(question, Given([position]), mechanism, starts, None, None)[0]
+    status, values = motion.status.values, motion.coordinates.values[0]
+    return choose(equal(status, Status.OK), values, frozen(mechanism.reference)), status

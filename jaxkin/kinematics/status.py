@@ -25,9 +25,10 @@ class Status(enum.IntEnum):
 REASONS = {
     Status.OUT_OF_REACH: "the mechanism cannot get there in this assembly mode",
     Status.NOT_FINITE: "its input holds NaN, infinity, or rates so large that they overflow",
-    Status.SINGULAR: "the passive block is singular: the input does not fix the other rates",
+    Status.SINGULAR: "the passive block or the mass matrix is singular: the input does not fix "
+    "the other rates",
     Status.RANK_LOSS: "the closure equations lose rank: the mechanism gains a freedom there",
-    Status.INCOMPATIBLE: "no motion of the mechanism has these derivatives",
+    Status.INCOMPATIBLE: "no motion of the mechanism has these coordinates and derivatives",
     Status.IMPRECISE: "so near a singularity, rounding leaves no digits of its highest derivatives",
     Status.NOT_A_POSE: "its matrix is not a rotation and a shift, with the last row (0, 0, 0, 1)",
 }

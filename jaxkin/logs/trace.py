@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxkin.dynamics.forces import inverse_dynamics
+from jaxkin.dynamics.inverse import inverse_dynamics
 from jaxkin.errors import index_of
 from jaxkin.kinematics.forward import track
 from jaxkin.logs.log import Log

@@ -2,20 +2,26 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from jaxkin.model.mechanism import Mechanism
+from jaxkin.runtime.binding.host import is_traced
 
+NO_ROTORS = (
+    "the motors' rotors are left out, and can add half to a fast move's torque: set "
+    "`rotor_inertia`, or fit it by `identify`"
+)
+"""The caveat of a geared arm whose maker's figures lack them. It lapses once they are given."""
 _ROUNDING = 1e-3
 """Of the largest moment. A plate or a rod lies on the bound, and files give about four digits."""
 _POINT = 1e-6
 """In metres. The moments of a body as small as this are what an exporter's rounding left of 0."""
 _MOST_NAMED = 8
 """How many bodies or caveats one warning names."""
-_CALLER = 4
+_CALLER = 5
 """The level of the stack at which a user called `inverse_dynamics`."""
 
 
@@ -50,10 +56,24 @@ def warn_of_impossible_inertias(mechanism: Mechanism) -> None:
         )
 
 
+def warn_of_payload(frame: str, mass: Any, inertia: Any) -> None:
+    """The same for a payload, whose mass may differ from sample to sample."""
+    masses, inertia = _values(mass), _values(inertia)
+    least = 0.0 if masses is None else masses.min(initial=np.inf)
+    if reason := why_impossible(least, np.zeros((3, 3)) if inertia is None else inertia):
+        message = f"impossible payload on {frame!r}, used as it is given: {reason}"
+        warnings.warn(message, stacklevel=_CALLER)
+
+
 def warn_of_caveats(mechanism: Mechanism) -> None:
-    """Warn once of what the mechanism's file says of forces, and the mechanism does not hold."""
-    if caveats := mechanism.topology.force_caveats:
-        warnings.warn(f"forces may differ from the file's: {_first(caveats)}", stacklevel=_CALLER)
+    """Warn once of what is known to bear on forces, and the mechanism does not hold."""
+    caveats = mechanism.topology.force_caveats
+    if NO_ROTORS in caveats and (rotors := _values(mechanism.rotor_inertia)) is not None:
+        caveats = tuple(own for own in caveats if own != NO_ROTORS or not rotors.any())
+    if caveats:
+        warnings.warn(
+            f"forces may differ from the machine's: {_first(caveats)}", stacklevel=_CALLER
+        )
 
 
 def _first(remarks: Sequence[str]) -> str:
@@ -61,8 +81,8 @@ def _first(remarks: Sequence[str]) -> str:
     return "; ".join(remarks[:_MOST_NAMED]) + (f"; and {more} more" if more > 0 else "")
 
 
-def _values(leaf: ArrayLike) -> np.ndarray | None:
-    if isinstance(leaf, jax.core.Tracer):
+def _values(leaf: Any) -> np.ndarray | None:
+    if is_traced(leaf):
         return None
     values = np.asarray(leaf, float)
     return values if np.isfinite(values).all() else None

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import ArrayLike
 
-from jaxkin.dynamics.forces import Payload
+from jaxkin.dynamics.inputs import Payload
 from jaxkin.errors import JaxkinError
 
 DERIVATIVES = ("position", "velocity", "acceleration", "jerk", "snap")

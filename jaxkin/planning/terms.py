@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkin.dynamics.forces import Payload, inverse_dynamics
+from jaxkin.dynamics.inputs import Payload
+from jaxkin.dynamics.inverse import inverse_dynamics
 from jaxkin.kinematics.motion import Motion
 from jaxkin.model.mechanism import Mechanism
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxkin import catalog
 from jaxkin.building import Placement
-from jaxkin.dynamics.forces import Payload
+from jaxkin.dynamics.inputs import Payload
 from jaxkin.formats import load_model, refuse_xacro, safe_yaml
 from jaxkin.formats.description import located
 from jaxkin.formats.files import MEBIBYTE, PathLike

@@ -14,7 +14,7 @@ import numpy as np
 from jaxkin.algebra.dual import Dual, DualTensor
 from jaxkin.algebra.jets import leibniz, point_jet
 from jaxkin.algebra.least_squares import Row
-from jaxkin.algebra.norms import dot
+from jaxkin.algebra.norms import sparse_dot
 from jaxkin.algebra.rotations import half_turn_sine, rotation_and_rate_axes
 from jaxkin.algebra.vectors import Tensor, Vector, pytree
 from jaxkin.kinematics.closure import relations
@@ -134,11 +134,7 @@ class Linearised(NamedTuple):
 
     def times(self, rates: Row) -> list[Scalar]:
         """H times the rates of some coordinates, which have no unit."""
-        used = [[column for column in row if column in rates] for row in self.matrix]
-        return [
-            dot(map(row.get, columns), map(rates.get, columns))
-            for row, columns in zip(self.matrix, used, strict=True)
-        ]
+        return [sparse_dot(row, rates) for row in self.matrix]
 
 
 @repeated

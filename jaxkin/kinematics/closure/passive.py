@@ -13,8 +13,10 @@ from jaxkin.algebra.least_squares import Factors, Row, factorise, solve, solve_t
 from jaxkin.algebra.norms import dot, sum_of_squares
 from jaxkin.algebra.subspaces import row_basis
 from jaxkin.kinematics.closure.equations import Equations, Linearised, linearise
+from jaxkin.kinematics.frames.geometry import Geometry
 from jaxkin.kinematics.frames.links import Values
-from jaxkin.runtime.program.recording import Scalar
+from jaxkin.kinematics.structure import whole_structure
+from jaxkin.runtime.program.recording import Scalar, is_zero
 from jaxkin.runtime.program.scalars import larger, sqrt
 
 
@@ -67,6 +69,15 @@ class PassiveBlock(NamedTuple):
             side = {place: dot(row, side.values()) for place, row in enumerate(basis)}
         return solve_transposed(self.factors, self.equations.structure.rows, side)
 
+    def unit_rates(self) -> list[Row]:
+        """For a unit rate of each driven coordinate, the rates that are not always zero, in SI."""
+        geometry, found = self.equations.geometry, []
+        for driven in self.equations.structure.driven:
+            (rates,) = self.solve([self.closure.times({driven: -geometry.per_unit[driven]})])
+            moved = {c: rate * geometry.units[c] for c, rate in rates.items() if not is_zero(rate)}
+            found.append({driven: 1.0} | moved)
+        return found
+
     def condition(self, pairs: int) -> Scalar:
         """As `condition_from`, with the norm estimated on some pairs of probes."""
         sides = probes(self.equations.structure.rows, 2 * pairs)
@@ -82,6 +93,12 @@ class PassiveBlock(NamedTuple):
         held = structure.redundancy
         square = (entries + held) * (inverse + held) * (1 / len(structure.involved))
         return sqrt(larger(square, 1.0))
+
+
+def whole_block(geometry: Geometry, dtype: np.dtype, values: Values) -> PassiveBlock:
+    """For the rows of `whole_structure`, whose unknowns are all coordinates but the active ones."""
+    equations = Equations.of(whole_structure(geometry.topology), geometry, dtype)
+    return PassiveBlock.of(equations, linearise(equations, values))
 
 
 def held_at(equations: Equations, start: Values) -> Equations:

@@ -142,9 +142,11 @@ def normalised(geometry: Geometry, relation: Relation) -> Relation:
     return {coordinate: [c * factor for c in own] for coordinate, own in relation.items()}
 
 
-def follow(relation: Relation, jet: Sequence[Values]) -> None:
-    """Fill in the jet of a relation's first variable, which it holds linearly."""
-    follower, (_, slope) = next(iter(relation.items()))
-    for n, row in enumerate(jet):
-        row[follower] = 0.0
-        row[follower] = -highest_derivative(relation, jet[: n + 1]) / slope
+def follow(geometry: Geometry, followers: Sequence[list[Term]], jet: Sequence[Values]) -> None:
+    """Fill in the jet of each relation's first variable, which it holds linearly."""
+    coefficients = coefficients_of(geometry)
+    for relation in (relation_of(terms, coefficients) for terms in followers):
+        follower, (_, slope) = next(iter(relation.items()))
+        for n, row in enumerate(jet):
+            row[follower] = 0.0
+            row[follower] = -highest_derivative(relation, jet[: n + 1]) / slope

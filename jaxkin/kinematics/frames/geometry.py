@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxkin.algebra.dual import DualTensor
 from jaxkin.algebra.rotations import Quaternion, turn_from_z
-from jaxkin.algebra.vectors import Vector
+from jaxkin.algebra.vectors import Tensor, Vector
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.model.topology import WORLD
 from jaxkin.runtime.program.control import repeated
@@ -59,6 +59,10 @@ class Geometry:
         placement = self.mechanism.frame_quaternion[index], self.mechanism.frame_position[index]
         carrier = self._turns[self.topology.frame_joints[index]]
         return _between_z_frames(carrier, *placement, Quaternion())
+
+    def own_axes(self, joint: int) -> Tensor:
+        """Takes components in a joint's z-frame to those in the frame that its model gave it."""
+        return self._turns[joint].tensor()
 
     def attachment(self, closure: int, side: int) -> DualTensor:
         """The constant mounting of Eq. (6.1)."""

@@ -10,7 +10,7 @@ That gives the last body alone. For several, Eq. (4.8) is summed from the base.
 """
 
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from jaxkin.algebra.bell import bell_product
 from jaxkin.algebra.dual import Dual, DualTensor, DualVector
@@ -54,11 +54,8 @@ def _toward_base(body: Body, link: Link) -> Body:
 
 
 @repeated
-def toward_tip(parent: Body, link: Link) -> tuple[Body, list[list[DualVector]]]:
-    """Add a joint's share to its parent's twist: its rates times its transported axes.
-
-    Also gives the jets of those axes.
-    """
+def _toward_tip(parent: Body, link: Link) -> Body:
+    """Add a joint's share to its parent's twist: its rates times its transported axes."""
     pose, twist = parent.pose @ link.block(), parent.twist
     shares: list[tuple[DualVector, Sequence]] = [(pose.axes()[2], link.rates)]
     if link.ball is not None:
@@ -66,11 +63,11 @@ def toward_tip(parent: Body, link: Link) -> tuple[Body, list[list[DualVector]]]:
         rates = zip(*angular_velocity_jet(*quaternion), strict=True)
         shares = list(zip(pose.axes(), rates, strict=False))
         pose = pose @ DualTensor(rotation_jet(*quaternion)[0])
-    axes = [transported(parent.twist, axis, len(twist)) for axis, _ in shares]
-    for lines, (_, own) in zip(axes, shares, strict=True):
+    for axis, own in shares:
+        lines = transported(parent.twist, axis, len(twist))
         share = product_jet(lambda rate, line: line * rate, own, lines)
         twist = list(map(operator.add, twist, share))
-    return Body(pose, twist), axes
+    return Body(pose, twist)
 
 
 @repeated
@@ -83,25 +80,33 @@ def _from_two_axes(pose: DualTensor) -> DualTensor:
 compose_poses = repeated(operator.matmul)
 
 
-def frame_motions(
-    geometry: Geometry, jet: Sequence[Values], frames: Sequence[int], known: Mapping[int, Body]
-) -> list[Body]:
-    """The frames' poses and twist jets in the world, from the jet of all coordinates.
+def joint_motions(
+    geometry: Geometry, jet: Sequence[Values], tips: Iterable[int], known: Mapping[int, Body]
+) -> dict[int, Body]:
+    """By joint, the motions in the world of all bodies from the base to those of `tips`.
 
     `known` has the motions of some joints' bodies, and with each those of the joints that carry it.
     """
     topology = geometry.topology
+    joints = [joint for joint in topology.leading_to(tips) if joint not in known]
+    bodies = {WORLD: Body(DualTensor(), [DualVector()] * (len(jet) - 1)), **known}
+    for joint, link in zip(joints, links_of(geometry, joints, jet), strict=True):
+        bodies[joint] = _toward_tip(bodies[topology.joints[joint].parent], link)
+    return bodies
+
+
+def frame_motions(
+    geometry: Geometry, jet: Sequence[Values], frames: Sequence[int], known: Mapping[int, Body]
+) -> list[Body]:
+    """The frames' poses and twist jets in the world. `known` is as for `joint_motions`."""
+    topology = geometry.topology
     carriers = [topology.frame_joints[frame] for frame in frames]
-    joints = [joint for joint in topology.leading_to(carriers) if joint not in known]
-    still = [DualVector()] * (len(jet) - 1)
     if len(frames) == 1 and carriers[0] not in known:
-        tip = Body(geometry.frame(frames[0]), still)
+        tip = Body(geometry.frame(frames[0]), [DualVector()] * (len(jet) - 1))
         for link in reversed(links_of(geometry, topology.leading_to(carriers), jet)):
             tip = _toward_base(tip, link)
         return [Body(_from_two_axes(tip.pose), tip.twist)]
-    bodies = {WORLD: Body(DualTensor(), still), **known}
-    for joint, link in zip(joints, links_of(geometry, joints, jet), strict=True):
-        bodies[joint], _ = toward_tip(bodies[topology.joints[joint].parent], link)
+    bodies = joint_motions(geometry, jet, carriers, known)
     return [
         Body(compose_poses(bodies[joint].pose, geometry.frame(frame)), bodies[joint].twist)
         for frame, joint in zip(frames, carriers, strict=True)

@@ -5,7 +5,7 @@ Hₚ xₚ⁽ⁿ⁺¹⁾ = -Hₐ xₐ⁽ⁿ⁺¹⁾ - gₙ
 
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from jaxkin.algebra.least_squares import solve
 from jaxkin.algebra.norms import dot, largest
@@ -21,6 +21,16 @@ from jaxkin.runtime.program.recording import Scalar, Truth
 from jaxkin.runtime.program.scalars import frozen
 
 _PROBE_PAIRS = 2
+
+
+class Law(Protocol):
+    """What decides the active coordinates' higher derivatives, where these are not given."""
+
+    def complete(self, jet: Sequence[Values]) -> Values:
+        """The last row of a jet, from one that closes the loops for the given active row."""
+
+    def verdict(self) -> Scalar:
+        """The `Status` of all its rows."""
 
 
 class Solution(NamedTuple):
@@ -78,7 +88,7 @@ def _negated_sum(first: Scalar, second: Scalar) -> Scalar:
     return -first - second
 
 
-def solve_jets(equations: Equations, given: Sequence[Values]) -> Solution:
+def solve_jets(equations: Equations, given: Sequence[Values], law: Law | None = None) -> Solution:
     """Fill in the unknowns' derivatives at the closed `given[0]`, by the steps of §7.6."""
     structure, geometry = equations.structure, equations.geometry
     jet = [_as_function_of_the_rest(equations, given[0])]
@@ -91,8 +101,8 @@ def solve_jets(equations: Equations, given: Sequence[Values]) -> Solution:
         side = list(map(_negated_sum, driven, branches.remainder()))
         for coordinate, rate in block.solve([side])[0].items():
             derivative[coordinate] = rate * geometry.units[coordinate]
-        jet.append(derivative)
-        residual.append(largest(branches.advance(derivative)))
+        jet.append(law.complete([*jet, derivative]) if law else derivative)
+        residual.append(largest(branches.advance(jet[-1])))
     condition = block.condition(_PROBE_PAIRS)
     return Solution(jet, residual, condition, branches.bodies(closure), precision_of(block, jet))
 

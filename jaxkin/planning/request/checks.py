@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkin.building.values import known
-from jaxkin.dynamics.forces import Payload, require_masses
+from jaxkin.dynamics.inputs import Payload, checked_payload, require_masses
 from jaxkin.errors import JaxkinError, index_of, listing
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning.limits import (
@@ -129,8 +129,7 @@ def _checked_efforts(mechanism: Mechanism, limit: EffortLimits) -> EffortLimits:
 
 
 def _checked_payload(payload: Any) -> Payload:
-    if not isinstance(payload, Payload):
-        raise JaxkinError(f"payload must be a Payload(frame, mass), not {type(payload).__name__}")
+    checked_payload(payload)
     return Payload(
         payload.frame,
         as_numbers(payload.mass, "a payload's mass", ()),

@@ -1,0 +1,130 @@
+"""The mass matrix of the active coordinates: M = Gᵀ Mₜ G.
+
+Mₜ is the open tree's, by the composite-rigid-body algorithm. The columns of G are the rates of all
+coordinates for a unit rate of each active one.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxkin.algebra.least_squares import Row
+from jaxkin.algebra.norms import dot, sparse_dot
+from jaxkin.algebra.vectors import Vector
+from jaxkin.dynamics.bodies import joined
+from jaxkin.dynamics.inputs import Loaded, Payload, finite_loads, loaded
+from jaxkin.dynamics.joints import power
+from jaxkin.dynamics.tree import Loads, Setting, Tree
+from jaxkin.kinematics import inputs
+from jaxkin.kinematics.closure.passive import whole_block
+from jaxkin.kinematics.frames.geometry import Geometry
+from jaxkin.kinematics.position.starts import Starts
+from jaxkin.kinematics.sample import position_of_one
+from jaxkin.kinematics.status import Status
+from jaxkin.model.mechanism import Mechanism
+from jaxkin.model.topology import WORLD
+from jaxkin.runtime.binding.samples import Output, broadcast, over_samples
+from jaxkin.runtime.program.control import nan_unless, repeated
+from jaxkin.runtime.program.recording import Scalar, is_zero
+from jaxkin.runtime.program.scalars import equal
+
+_product = repeated(operator.matmul)
+
+
+def mass_matrix(
+    mechanism: Mechanism,
+    position: ArrayLike,
+    guess: ArrayLike | None = None,
+    *,
+    payload: Payload | Sequence[Payload] = (),
+) -> Float[Array, "*batch active active"]:
+    """M, with the kinetic energy q'ᵀ M q' / 2. Rotors count. A sample where `forward` fails is NaN.
+
+    Args:
+        position: (..., active).
+        guess: as for `forward`.
+    """
+    position = inputs.active_position(mechanism, position)
+    start = inputs.guess_array(mechanism, guess, position.dtype)
+    return _mass_matrix(*loaded(mechanism, position.dtype, payload), position, start)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _mass_matrix(setting: Setting, model: Loaded, position: Array, guess: Any) -> Array:
+    start = model.mechanism.reference.astype(setting.dtype) if guess is None else guess
+    shapes = {"position": position.shape[:-1], "guess": start.shape[:-1]}
+    batch = inputs.check_batches(shapes | model.shapes())
+    position = jnp.broadcast_to(position, batch + position.shape[-1:])
+    given = position, Starts(broadcast(start[..., None, :], batch, 2))
+    return over_samples(_of_one, setting, batch, *given, *model.for_batch(batch, setting.dtype))
+
+
+def _of_one(setting: Setting, position: Any, starts: Starts, mechanism: Any, loads: Loads) -> Any:
+    geometry, places = Geometry(mechanism), range(len(position))
+    values, status = position_of_one(setting.dtype, position, starts, mechanism)
+    finite, loads = finite_loads(geometry, loads)
+    rates = whole_block(geometry, setting.dtype, values).unit_rates()
+    rows = mass_matrix_of(Tree(geometry, values, 0, setting, loads), rates).rows
+    lower = [[rows[i].get(j, 0.0) for j in range(i + 1)] for i in places]
+    lower = nan_unless(equal(status, Status.OK) & finite, lower)
+    return Output([[lower[max(i, j)][min(i, j)] for j in places] for i in places], (len(rows),) * 2)
+
+
+class MassMatrix(NamedTuple):
+    """M, for `Cholesky.of`.
+
+    Attributes:
+        rows: the entries up to the diagonal, without those that are always zero.
+        sizes: what each entry of the diagonal would be if none of its terms cancelled.
+    """
+
+    rows: list[Row]
+    sizes: list[Scalar]
+
+
+def _of_tree(tree: Tree) -> tuple[list[Row], Row]:
+    """Mₜ with both its triangles, and the sizes of its diagonal."""
+    topology, composite = tree.topology, list(tree.inertias)
+    matrix: list[Row] = [{} for _ in topology.coordinates]
+    sizes: Row = {}
+    for index, (_, _, parent, _) in reversed(list(enumerate(topology.joints))):
+        joint, inertia = tree.joints[index], composite[index]
+        if parent != WORLD:
+            composite[parent] = joined(composite[parent], joint.pose, inertia)
+        rotors = Vector(*(tree.geometry.mechanism.rotor_inertia[c] for c in joint.coordinates))
+        polar = inertia.tensor.x.x + inertia.tensor.y.y + inertia.tensor.z.z
+        for place, column in enumerate(joint.coordinates):
+            momentum = _product(inertia, joint.screws[place][0])
+            for carrier in (tree.joints[own] for own in reversed(topology.path(index))):
+                for row, screw in zip(carrier.coordinates, carrier.screws, strict=True):
+                    if row <= column:
+                        matrix[row][column] = matrix[column][row] = power(screw[:1], [momentum])
+                momentum = _product(carrier.pose, momentum)
+            geared = Vector(*map(operator.mul, rotors, joint.speeds[place][0]))
+            for row, speed in zip(joint.coordinates[: place + 1], joint.speeds, strict=False):
+                matrix[row][column] = matrix[column][row] = matrix[row][column] + geared.dot(
+                    speed[0]
+                )
+            turn, slide = joint.own[place].real.z, joint.own[place].dual.z
+            sizes[column] = turn * polar + slide * slide * inertia.mass + list(rotors)[place]
+    return matrix, sizes
+
+
+def mass_matrix_of(tree: Tree, rates: Sequence[Row]) -> MassMatrix:
+    """`rates` are the columns of G."""
+    matrix, sizes = _of_tree(tree)
+    rows = []
+    for place, column in enumerate(rates):
+        reached = sorted({row for coordinate in column for row in matrix[coordinate]})
+        momenta = {row: sparse_dot(matrix[row], column) for row in reached}
+        entries = (sparse_dot(other, momenta) for other in rates[: place + 1])
+        rows.append({other: entry for other, entry in enumerate(entries) if not is_zero(entry)})
+    return MassMatrix(
+        rows, [dot((x * x for x in own.values()), map(sizes.get, own)) for own in rates]
+    )
