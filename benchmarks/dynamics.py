@@ -1,16 +1,17 @@
-"""Efforts for the mechanisms of jobs A and B, beside CasADi's C and beside Pinocchio."""
+"""The dynamics of the mechanisms of jobs A and B, beside CasADi's C and beside Pinocchio."""
 
 import functools
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import numpy as np
 
 import jaxkin as jk
 from benchmarks import jobs
-from benchmarks.baselines import casadi_c
+from benchmarks.baselines import casadi_c, casadi_dynamics
+from benchmarks.baselines.pinocchio_dynamics import Pinocchio
 from benchmarks.baselines.skeleton import Body, Skeleton, skeleton_of
-from benchmarks.measure import compiled, in_turns, least_seconds, require_agreement, timed
+from benchmarks.measure import compiled, in_turns, require_agreement
 from benchmarks.speed import Rows
 
 
@@ -31,52 +32,55 @@ def _weighed(mechanism: jk.Mechanism) -> tuple[jk.Mechanism, Skeleton, list[Body
     return builder.build(active=mechanism.active, guess=skeleton.reference), skeleton, bodies
 
 
-def _effort(mechanism: jk.Mechanism, q: jax.Array) -> tuple[jax.Array]:
-    return (jk.inverse_dynamics(mechanism, jk.forward(mechanism, q, ())).effort,)
+def _efforts(mechanism: jk.Mechanism, q: jax.Array) -> jax.Array:
+    return jk.inverse_dynamics(mechanism, jk.forward(mechanism, q, ())).effort
 
 
-def _against_casadi(name: str, job: jobs.Job, quick: bool) -> Rows:
-    (mechanism, skeleton, bodies), q = _weighed(job.mechanism), job.q
-    q = q[:100, :3] if quick else q
-    program, first_call = compiled(_effort, mechanism, q)
-    theirs, generating = casadi_c.build(skeleton, np.array(q), bodies)
-    require_agreement("CasADi C", theirs(), program(mechanism, q))
-    calls = {"jaxkin": functools.partial(program, mechanism, q), "CasADi C": theirs}
-    seconds = in_turns(calls, rounds=1 if quick else 5)
-    return {
-        f"{name}, two derivatives: {label}": {
-            "ns a sample": seconds[label] / len(q) * 1e9,
-            "first call, s": first,
-        }
-        for label, first in zip(calls, (first_call, generating), strict=True)
-    }
+def _mass_matrix(mechanism: jk.Mechanism, q: jax.Array) -> jax.Array:
+    return jk.mass_matrix(mechanism, q[:, 0])
 
 
-def _against_pinocchio(job: jobs.Job, quick: bool) -> Rows:
-    import pinocchio
+def _driven(mechanism: jk.Mechanism, q: jax.Array) -> jax.Array:
+    return jk.forward_dynamics(mechanism, q[:, :2], q[:, 2:]).coordinates
 
-    (mechanism, skeleton, bodies), model = _weighed(job.mechanism), pinocchio.Model()
-    for joint, (link, body) in enumerate(zip(skeleton.links, bodies, strict=True)):
-        model.addJoint(joint, pinocchio.JointModelRZ(), pinocchio.SE3(link), str(joint))
-        model.appendBodyToJoint(joint + 1, pinocchio.Inertia(*body), pinocchio.SE3.Identity())
-    data, q = model.createData(), job.q[: 100 if quick else None, :3]
-    samples: list[Any] = [tuple(jet) for jet in np.array(q[:250])]
-    ours, (effort,) = timed(_effort, mechanism, q, budget=0 if quick else 0.5)
-    require_agreement("Pinocchio", pinocchio.rnea(model, data, *samples[0]), effort[0, 0])
-    seconds = least_seconds(
-        lambda: [pinocchio.rnea(model, data, *sample) is None for sample in samples][0],
-        0 if quick else 1,
-    )
-    return {
-        "A, the effort alone: jaxkin": ours,
-        "A, the effort alone: Pinocchio, called from Python": {
-            "ns a sample": seconds / len(samples) * 1e9
-        },
-    }
+
+# The order of the input, jaxkin's call, CasADi's job, and the name of Pinocchio's.
+_TASKS = {
+    "efforts": (2, _efforts, casadi_dynamics.inverse_dynamics, "inverse_dynamics"),
+    "efforts with two derivatives": (4, _efforts, casadi_dynamics.inverse_dynamics, ""),
+    "mass matrix": (0, _mass_matrix, casadi_dynamics.mass_matrix, "mass_matrix"),
+    "acceleration": (2, _driven, casadi_dynamics.forward_dynamics, "forward_dynamics"),
+    "acceleration through snap": (4, _driven, casadi_dynamics.forward_dynamics, ""),
+}
+
+
+def _compare(name: str, job: jobs.Job, tasks: Iterable[str], quick: bool) -> Rows:
+    (mechanism, skeleton, bodies), rows = _weighed(job.mechanism), {}
+    for task in tasks:
+        order, ours, generated, method = _TASKS[task]
+        q = job.q[: 100 if quick else None, : order + 1]
+        program, first_call = compiled(ours, mechanism, q)
+        found = np.asarray(program(mechanism, q))
+        calls = {"jaxkin": functools.partial(program, mechanism, q)}
+        calls["CasADi C"], _ = casadi_c.build(
+            skeleton, np.array(q), functools.partial(generated, bodies)
+        )
+        require_agreement("CasADi C", calls["CasADi C"](), found)
+        counts = dict.fromkeys(calls, len(q))
+        if method:
+            few = np.array(q[:1000])
+            closed = np.array(jk.forward(mechanism, few, ()).coordinates)
+            calls["Pinocchio"] = getattr(Pinocchio(skeleton, bodies), method)(few, closed)
+            counts["Pinocchio"], last = len(few), found[: len(few)]
+            require_agreement("Pinocchio", calls["Pinocchio"](), last[:, -1] if order else last)
+        seconds = in_turns(calls, rounds=1 if quick else 5)
+        rows[f"{name}, {task}"] = {
+            f"{label}, ns a sample": seconds[label] / counts[label] * 1e9 for label in calls
+        } | {"first call, s": first_call}
+    return rows
 
 
 def run(quick: bool) -> Rows:
-    rows = _against_casadi("A", jobs.job_a(), quick)
-    if not quick:
-        rows |= _against_casadi("B", jobs.job_b(), quick)
-    return rows | _against_pinocchio(jobs.job_a(), quick)
+    if quick:
+        return _compare("A", jobs.job_a(), ["mass matrix", "acceleration"], quick)
+    return _compare("A", jobs.job_a(), _TASKS, quick) | _compare("B", jobs.job_b(), _TASKS, quick)

@@ -100,7 +100,7 @@ def swinging(mechanism: jk.Mechanism, samples: int, reach: float) -> np.ndarray:
 def _sources(mechanism: jk.Mechanism, folder: Path) -> dict[str, Path]:
     """For each side, a file that defines `cycle`."""
     skeleton = skeleton_of(mechanism)
-    functions, generator = casadi_c._functions(skeleton, ORDER, ()), ca.CodeGenerator("casadi.c")
+    functions, generator = casadi_c.functions_of(skeleton, ORDER), ca.CodeGenerator("casadi.c")
     for function in functions:
         generator.add(function)
     export_c(mechanism, folder / "job.c", frame="tool", order=ORDER, point=jobs.POINT)

@@ -8,7 +8,7 @@ import ctypes
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from math import comb
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from benchmarks.baselines.skeleton import GRAVITY, Body, Skeleton
+from benchmarks.baselines.skeleton import Skeleton
 from benchmarks.jobs import POINT
 
 _DRIVER = """
@@ -39,7 +39,7 @@ void run(long samples, const double *q, const double *start, double **out, const
 """
 
 
-def _link(skeleton: Skeleton, x: Any, joint: int) -> tuple[Any, Any, Any]:
+def link(skeleton: Skeleton, x: Any, joint: int) -> tuple[Any, Any, Any]:
     """A joint's constant rotation, its constant offset, and its own turn."""
     angle, link = x[joint] - skeleton.zero[joint], skeleton.links[joint]
     turn = ca.SX.eye(3)
@@ -55,21 +55,21 @@ def _link(skeleton: Skeleton, x: Any, joint: int) -> tuple[Any, Any, Any]:
 def _in_world(skeleton: Skeleton, x: Any, joint: int, vector: Any, *, point: bool) -> Any:
     """Nested from the tip, which takes products with vectors only."""
     for step in reversed(skeleton.path(joint)):
-        rotation, offset, turn = _link(skeleton, x, step)
+        rotation, offset, turn = link(skeleton, x, step)
         vector = rotation @ (turn @ vector) + offset * int(point)
     return vector
 
 
-def _twist(skeleton: Skeleton, x: Any, rates: Any) -> Any:
+def _twist(skeleton: Skeleton, x: Any, speeds: Any) -> Any:
     angular, linear = ca.SX.zeros(3), ca.SX.zeros(3)
     for step in reversed(skeleton.path(skeleton.tool[0])):
-        rotation, offset, turn = _link(skeleton, x, step)
-        angular = rotation @ (turn @ angular + ca.vertcat(0, 0, rates[step]))
+        rotation, offset, turn = link(skeleton, x, step)
+        angular = rotation @ (turn @ angular + ca.vertcat(0, 0, speeds[step]))
         linear = rotation @ (turn @ linear) + ca.cross(ca.SX(offset), angular)
     return ca.vertcat(angular, linear)
 
 
-def _rates(value: Any, rows: Any, count: int) -> list[Any]:
+def rates(value: Any, rows: Any, count: int) -> list[Any]:
     """`value` and `count` of its time derivatives, where column n + 1 is the rate of column n."""
     jet = [ca.cse(value)]
     for _ in range(count):
@@ -81,114 +81,90 @@ def _tool(skeleton: Skeleton, rows: Any) -> list[Any]:
     (joint, tool), x, order = skeleton.tool, rows[:, 0], rows.shape[1] - 1
     columns = [_in_world(skeleton, x, joint, ca.DM(tool[:3, k]), point=k == 3) for k in range(4)]
     pose = ca.vertcat(ca.horzcat(*columns), ca.DM([[0, 0, 0, 1]]))
-    twist = _rates(_twist(skeleton, x, rows[:, 1]), rows, order - 1)
+    twist = rates(_twist(skeleton, x, rows[:, 1]), rows, order - 1)
     point = [pose[:3, :] @ ca.DM([*POINT, 1])]
     for n in range(order):
         swept = (comb(n, r) * ca.cross(twist[r][:3], point[n - r]) for r in range(n + 1))
         point.append(sum(swept, twist[n][3:]))
-    return [ca.vec(pose.T), ca.vertcat(*twist), ca.vertcat(*point)]
+    return [pose.T, ca.horzcat(*twist), ca.horzcat(*point)]
 
 
-def _tree_efforts(skeleton: Skeleton, bodies: Sequence[Body], rows: Any) -> Any:
-    """The recursive Newton-Euler algorithm, with each body's values in its own frame."""
-    z, count = ca.DM([0, 0, 1]), len(skeleton.parents)
-    states, turns, wrenches = {-1: (ca.SX(3, 1), ca.SX(3, 1), ca.SX(GRAVITY * z))}, [], []
-    for joint, (parent, body) in enumerate(zip(skeleton.parents, bodies, strict=True)):
-        rotation, offset, turn = _link(skeleton, rows[:, 0], joint)
-        spin, change, linear = states[parent]
-        linear += ca.cross(change, offset) + ca.cross(spin, ca.cross(spin, offset))
-        spin, change, linear = (turn.T @ (rotation.T @ own) for own in (spin, change, linear))
-        change += z * rows[joint, 2] + ca.cross(spin, z * rows[joint, 1])
-        spin += z * rows[joint, 1]
-        states[joint], lever = (spin, change, linear), ca.DM(body.mass * body.center)
-        force = body.mass * linear + ca.cross(change, lever) + ca.cross(spin, ca.cross(spin, lever))
-        tensor = ca.DM(body.about_origin())
-        wrenches.append(
-            [force, tensor @ change + ca.cross(spin, tensor @ spin) + ca.cross(lever, linear)]
+class Symbols:
+    """A job's inputs, and the closure equations with one factorisation of their passive block.
+
+    Attributes:
+        rows: a symbol for each derivative of each coordinate.
+        known: their expressions in the inputs. The passive derivatives are zero until solved.
+        gaps: the closure equations and their derivatives, in `rows`.
+    """
+
+    def __init__(self, skeleton: Skeleton, order: int) -> None:
+        self.skeleton, self.order, active, passive = (
+            skeleton,
+            order,
+            skeleton.active,
+            skeleton.passive,
         )
-        turns.append((rotation, offset, turn))
-    for joint in reversed(range(count)):
-        if (parent := skeleton.parents[joint]) >= 0:
-            rotation, offset, turn = turns[joint]
-            force, moment = (rotation @ (turn @ own) for own in wrenches[joint])
-            wrenches[parent][0] += force
-            wrenches[parent][1] += moment + ca.cross(offset, force)
-    return ca.vertcat(*(moment[2] for _, moment in wrenches))
-
-
-def _efforts(
-    skeleton: Skeleton, bodies: Sequence[Body], rows: Any, known: Any, gap: Any, transposed: Any
-) -> Any:
-    """`transposed` solves for the closures' forces, at one order after the other."""
-    efforts, order = _tree_efforts(skeleton, bodies, rows), rows.shape[1] - 1
-    forces, solved = ca.SX.sym("f", gap.numel(), order + 1), ca.SX.zeros(gap.numel(), order + 1)
-    if skeleton.passive:
-        efforts -= ca.jtimes(gap, rows[:, 0], forces[:, 0], True)
-    both, found = ca.vertcat(rows, forces), []
-
-    def at_known(value: Any) -> Any:
-        return ca.substitute(value, ca.vec(both), ca.vec(ca.vertcat(known, solved)))
-
-    for n, row in enumerate(_rates(efforts, both, order - 2)):
-        if skeleton.passive:
-            solved[:, n] = transposed(at_known(row[skeleton.passive]))
-        found.append(row[skeleton.active])
-    return at_known(ca.vertcat(*found))
-
-
-def _functions(skeleton: Skeleton, order: int, bodies: Sequence[Body]) -> list[ca.Function]:
-    active, passive = skeleton.active, skeleton.passive
-    q, guess = ca.SX.sym("q", len(active), order + 1), ca.SX.sym("guess", len(passive))
-    rows = ca.SX.sym("x", len(skeleton.parents), order + 1)
-    known = ca.SX.zeros(rows.shape)
-    known[active, :] = q
-    results, functions, gaps = _tool(skeleton, rows), [], [ca.SX(0, 1)]
-
-    def at_known(values: list[Any]) -> list[Any]:
-        return ca.substitute(values, [ca.vec(rows)], [ca.vec(known)])
-
-    if passive:
-        known[passive, 0] = guess
+        self.q, self.guess = ca.SX.sym("q", len(active), order + 1), ca.SX.sym("g", len(passive))
+        self.rows = ca.SX.sym("x", len(skeleton.parents), order + 1)
+        self.known, self.newton, x = ca.SX.zeros(self.rows.shape), [], self.rows[:, 0]
+        self.known[active, :] = self.q
         ends = [
-            [_in_world(skeleton, rows[:, 0], joint, ca.DM(at), point=True) for joint, at in pair]
+            [_in_world(skeleton, x, joint, ca.DM(at), point=True) for joint, at in pair]
             for pair in skeleton.closures
         ]
-        gaps = _rates(ca.vertcat(*(first - second for first, second in ends)), rows, order)
-        gap, matrix = at_known([gaps[0], ca.jacobian(gaps[0], rows[passive, 0])])
-        # Without pivoting, each leg's own unknowns go first, so that little fills in.
-        columns = np.argsort(np.array(ca.DM(matrix.sparsity(), 1)).sum(0), kind="stable").tolist()
-        orthogonal, triangular = ca.qr(matrix[:, columns])
+        gap = ca.vertcat(ca.SX(0, 1), *(first - second for first, second in ends))
+        self.gaps = rates(gap, self.rows, order)
+        if passive:
+            self.known[passive, 0] = self.guess
+            gap, matrix = self.at_known([self.gaps[0], ca.jacobian(self.gaps[0], x[passive])])
+            # Without pivoting, each leg's own unknowns go first, so that little fills in.
+            filled = np.array(ca.DM(matrix.sparsity(), 1)).sum(0)
+            self.columns = np.argsort(filled, kind="stable").tolist()
+            self.orthogonal, self.triangular = ca.qr(matrix[:, self.columns])
+            step = ca.cse(self.guess - self.solve(gap))
+            self.newton = [ca.Function("newton", [self.q, self.guess], [step])]
 
-        def solve(side: Any) -> Any:
-            return ca.solve(triangular, orthogonal.T @ side)[np.argsort(columns).tolist()]
+    def at_known(self, values: list[Any]) -> list[Any]:
+        return ca.substitute(values, [ca.vec(self.rows)], [ca.vec(self.known)])
 
-        functions.append(ca.Function("newton", [q, guess], [ca.cse(guess - solve(gap))]))
-        for n in range(1, order + 1):
-            known[passive, n] = -solve(at_known([gaps[n]])[0])
-        results.append(ca.vec(rows))
+    def solve(self, side: Any) -> Any:
+        found = ca.solve(self.triangular, self.orthogonal.T @ side)
+        return found[np.argsort(self.columns).tolist(), :]
 
-    def transposed(side: Any) -> Any:
-        return orthogonal @ ca.solve(triangular.T, side[columns])
+    def solve_transposed(self, side: Any) -> Any:
+        return self.orthogonal @ ca.solve(self.triangular.T, side[self.columns])
 
-    if bodies:
-        results = [_efforts(skeleton, bodies, rows, known, gaps[0], transposed)]
-    results = ca.cse([ca.densify(result) for result in at_known(results)])
-    return [*functions, ca.Function("jets", [q, guess], results)]
+    def close(self, order: int) -> None:
+        """Solve for one derivative of the passive coordinates."""
+        if passive := self.skeleton.passive:
+            self.known[passive, order] = -self.solve(self.at_known([self.gaps[order]])[0])
+
+
+Job = Callable[[Symbols], list[Any]]
+"""Gives matrices whose columns are the rows of jaxkin's results."""
+
+
+def kinematics(symbols: Symbols) -> list[Any]:
+    for order in range(1, symbols.order + 1):
+        symbols.close(order)
+    results = _tool(symbols.skeleton, symbols.rows)
+    return symbols.at_known(results + [symbols.rows] * bool(symbols.skeleton.passive))
+
+
+def functions_of(skeleton: Skeleton, order: int, job: Job = kinematics) -> list[ca.Function]:
+    symbols = Symbols(skeleton, order)
+    results = ca.cse([ca.densify(result) for result in job(symbols)])
+    return [*symbols.newton, ca.Function("jets", [symbols.q, symbols.guess], results)]
 
 
 def build(
-    skeleton: Skeleton, q: np.ndarray, bodies: Sequence[Body] = ()
+    skeleton: Skeleton, q: np.ndarray, job: Job = kinematics
 ) -> tuple[Callable[[], tuple[Any, ...]], float]:
-    """A call that does the job for `q`, and the seconds that generating and compiling took.
-
-    With a body for each joint, the job is the active joints' efforts and their derivatives.
-    """
+    """A call that does the job for `q`, and the seconds that generating and compiling took."""
     start, (samples, rows, _) = time.perf_counter(), q.shape
-    functions = _functions(skeleton, rows - 1, bodies)
-    shapes = [(4, 4), (rows - 1, 6), (rows, 3), (rows, len(skeleton.parents))][
-        : functions[-1].n_out()
-    ]
-    shapes = [(rows - 2, len(skeleton.active))] if bodies else shapes
+    functions = functions_of(skeleton, rows - 1, job)
+    shapes = [functions[-1].size_out(n)[::-1] for n in range(functions[-1].n_out())]
     sizes = {
         "PASSIVE": len(skeleton.passive),
         "INPUTS": q[0].size,
