@@ -36,38 +36,42 @@ def _efforts(mechanism: jk.Mechanism, q: jax.Array) -> jax.Array:
     return jk.inverse_dynamics(mechanism, jk.forward(mechanism, q, ())).effort
 
 
-def _mass_matrix(mechanism: jk.Mechanism, q: jax.Array) -> jax.Array:
-    return jk.mass_matrix(mechanism, q[:, 0])
+def _driven(mechanism: jk.Mechanism, state: jax.Array, effort: jax.Array) -> jax.Array:
+    return jk.forward_dynamics(mechanism, state, effort).coordinates
 
 
-def _driven(mechanism: jk.Mechanism, q: jax.Array) -> jax.Array:
-    return jk.forward_dynamics(mechanism, q[:, :2], q[:, 2:]).coordinates
-
-
-# The order of the input, jaxkin's call, CasADi's job, and the name of Pinocchio's.
+# jaxkin's call, its arguments from a jet, CasADi's job, and the name of Pinocchio's.
+_INVERSE = _efforts, lambda q: [q], casadi_dynamics.inverse_dynamics, "inverse_dynamics"
+_MASS = jk.mass_matrix, lambda q: [q[:, 0]], casadi_dynamics.mass_matrix, "mass_matrix"
+_FORWARD = (
+    _driven,
+    lambda q: [q[:, :2], q[:, 2:]],
+    casadi_dynamics.forward_dynamics,
+    "forward_dynamics",
+)
 _TASKS = {
-    "efforts": (2, _efforts, casadi_dynamics.inverse_dynamics, "inverse_dynamics"),
-    "efforts with two derivatives": (4, _efforts, casadi_dynamics.inverse_dynamics, ""),
-    "mass matrix": (0, _mass_matrix, casadi_dynamics.mass_matrix, "mass_matrix"),
-    "acceleration": (2, _driven, casadi_dynamics.forward_dynamics, "forward_dynamics"),
-    "acceleration through snap": (4, _driven, casadi_dynamics.forward_dynamics, ""),
+    "efforts": (2, *_INVERSE),
+    "efforts with two derivatives": (4, *_INVERSE),
+    "mass matrix": (0, *_MASS),
+    "acceleration": (2, *_FORWARD),
+    "acceleration through snap": (4, *_FORWARD),
 }
 
 
 def _compare(name: str, job: jobs.Job, tasks: Iterable[str], quick: bool) -> Rows:
     (mechanism, skeleton, bodies), rows = _weighed(job.mechanism), {}
     for task in tasks:
-        order, ours, generated, method = _TASKS[task]
+        order, ours, arguments, generated, method = _TASKS[task]
         q = job.q[: 100 if quick else None, : order + 1]
-        program, first_call = compiled(ours, mechanism, q)
-        found = np.asarray(program(mechanism, q))
-        calls = {"jaxkin": functools.partial(program, mechanism, q)}
+        program, first_call = compiled(ours, mechanism, *arguments(q))
+        calls = {"jaxkin": functools.partial(program, mechanism, *arguments(q))}
+        found = np.asarray(calls["jaxkin"]())
         calls["CasADi C"], _ = casadi_c.build(
             skeleton, np.array(q), functools.partial(generated, bodies)
         )
         require_agreement("CasADi C", calls["CasADi C"](), found)
         counts = dict.fromkeys(calls, len(q))
-        if method:
+        if order <= 2:
             few = np.array(q[:1000])
             closed = np.array(jk.forward(mechanism, few, ()).coordinates)
             calls["Pinocchio"] = getattr(Pinocchio(skeleton, bodies), method)(few, closed)

@@ -18,7 +18,7 @@ Row = dict[int, Scalar]
 Column = list[Scalar]
 
 # A larger front is recorded one reflection and one column at a time, which keeps its code short.
-_MOST_ENTRIES_AT_ONCE = 80
+MOST_ENTRIES_AT_ONCE = 80
 
 
 class Reflection(NamedTuple):
@@ -118,7 +118,7 @@ def _substitute_transposed(triangle: list[list[Scalar]], side: Column, nudge: fl
 
 def _for(front: Front, function: Callable[..., Any]) -> Callable[..., Any]:
     entries = len(front.rows) * (len(front.pivots) + len(front.others))
-    return repeated(function) if entries <= _MOST_ENTRIES_AT_ONCE else function
+    return repeated(function) if entries <= MOST_ENTRIES_AT_ONCE else function
 
 
 def factorise(matrix: Sequence[Row], unknowns: Collection[int], tiny: float) -> Factors:

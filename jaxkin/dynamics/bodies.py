@@ -1,4 +1,4 @@
-"""Rigid bodies: their inertias, and Newton's and Euler's equations in a body's own frame.
+"""The inertias of rigid bodies.
 
 A wrench is the dual vector force + ε moment, and a momentum is linear + ε angular. So both change
 frames as a twist does.
@@ -7,7 +7,6 @@ frames as a twist does.
 from collections.abc import Sequence
 
 from jaxkin.algebra.dual import DualTensor, DualVector
-from jaxkin.algebra.jets import leibniz
 from jaxkin.algebra.vectors import Tensor, Vector, pytree
 from jaxkin.kinematics.frames.geometry import Geometry
 from jaxkin.model.topology import WORLD
@@ -34,7 +33,6 @@ class Inertia:
         )
 
 
-@repeated
 def joined(whole: Inertia, frame: DualTensor, part: Inertia) -> Inertia:
     """Add a part that is given in `frame`, by the parallel-axis theorem."""
     rotation, place = frame.rotation, frame.position
@@ -67,9 +65,3 @@ def inertias_of(geometry: Geometry, payloads: Sequence[tuple[int, Part]] = ()) -
         if (joint := topology.frame_joints[frame]) != WORLD:
             inertias[joint] = _with_part(inertias[joint], geometry.frame(frame), part)
     return inertias
-
-
-@repeated
-def gyroscopic(twist: Sequence[DualVector], momentum: Sequence[DualVector]) -> DualVector:
-    """The last derivative of W × P. The wrench that a body needs is P' + W × P."""
-    return leibniz(DualVector.cross, twist, momentum, len(twist) - 1)

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxkin.algebra.arrays import real_array
-from jaxkin.algebra.cholesky import Cholesky
+from jaxkin.algebra.cholesky import cholesky, solve_by
 from jaxkin.algebra.norms import all_finite, dot, sparse_dot
 from jaxkin.dynamics.inputs import Loaded, Payload, finite_loads, loaded
 from jaxkin.dynamics.loops import Loops
@@ -104,7 +104,7 @@ class _EquationsOfMotion:
         self.loops = Loops(self.tree)
         self.rates = self.loops.block.unit_rates()
         rounding = Tolerances.of(self.setting.dtype).rounding
-        self.mass = Cholesky.of(*mass_matrix_of(self.tree, self.rates), rounding)
+        self.mass = cholesky(*mass_matrix_of(self.tree, self.rates), rounding)
 
     def complete(self, jet: Sequence[Values]) -> Values:
         jet, order = list(map(list, jet)), len(jet) - 1
@@ -116,7 +116,7 @@ class _EquationsOfMotion:
             return jet[-1]
         bias = self.loops.unbalanced()
         given = zip(self.effort[order - 2], self.rates, strict=True)
-        active = self.mass.solve([effort - sparse_dot(rates, bias) for effort, rates in given])
+        active = solve_by(self.mass, [own - sparse_dot(rates, bias) for own, rates in given])
         row = [
             own + dot((rates.get(coordinate, 0.0) for rates in self.rates), active)
             for coordinate, own in enumerate(jet[-1])

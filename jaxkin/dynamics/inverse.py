@@ -169,7 +169,7 @@ def forces_of_one(
     if reactions:
         passed = [
             output([_as_row(geometry.own_axes(joint), row) for row in tree.passed[joint]])
-            for joint in range(len(tree.joints))
+            for joint in range(len(tree.bodies))
         ]
         fields["_reactions"] = Output(passed, (len(passed), len(good), 6))
     return fields | {"status": Output(status, (), np.int32)}

@@ -4,6 +4,7 @@ Mₜ is the open tree's, by the composite-rigid-body algorithm. The columns of G
 coordinates for a unit rate of each active one.
 """
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Sequence
@@ -14,12 +15,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxkin.algebra.dual import DualTensor, DualVector
 from jaxkin.algebra.least_squares import Row
 from jaxkin.algebra.norms import dot, sparse_dot
 from jaxkin.algebra.vectors import Vector
 from jaxkin.dynamics.bodies import joined
 from jaxkin.dynamics.inputs import Loaded, Payload, finite_loads, loaded
-from jaxkin.dynamics.joints import power
+from jaxkin.dynamics.joints import MovingBody
 from jaxkin.dynamics.tree import Loads, Setting, Tree
 from jaxkin.kinematics import inputs
 from jaxkin.kinematics.closure.passive import whole_block
@@ -34,7 +36,10 @@ from jaxkin.runtime.program.control import nan_unless, repeated
 from jaxkin.runtime.program.recording import Scalar, is_zero
 from jaxkin.runtime.program.scalars import equal
 
-_product = repeated(operator.matmul)
+# Columns that share a call read the pose once.
+_COLUMNS_AT_ONCE = 8
+
+_joined = repeated(joined)
 
 
 def mass_matrix(
@@ -77,7 +82,7 @@ def _of_one(setting: Setting, position: Any, starts: Starts, mechanism: Any, loa
 
 
 class MassMatrix(NamedTuple):
-    """M, for `Cholesky.of`.
+    """M, for `cholesky`.
 
     Attributes:
         rows: the entries up to the diagonal, without those that are always zero.
@@ -88,31 +93,65 @@ class MassMatrix(NamedTuple):
     sizes: list[Scalar]
 
 
+@repeated
+def _own_block(body: MovingBody, rotors: list[Scalar]) -> tuple[list[DualVector], Any, Any]:
+    """For a joint with all that it carries: each coordinate's momentum, and entries and sizes."""
+    screws, speeds = ([jet[0] for jet in own] for own in (body.screws, body.speeds))
+    momenta, tensor = [body.inertia @ screw for screw in screws], body.inertia.tensor
+    geared = [Vector(*map(operator.mul, rotors, speed)) for speed in speeds]
+    entries = [
+        [
+            screw.dot(momentum).dual + speed.dot(own)
+            for screw, speed in zip(screws, speeds, strict=True)
+        ]
+        for momentum, own in zip(momenta, geared, strict=True)
+    ]
+    polar = tensor.x.x + tensor.y.y + tensor.z.z
+    sizes = [
+        (polar if body.ball else polar * screw.real.z)
+        + body.inertia.mass * screw.dual.dot(screw.dual)
+        + rotor
+        for screw, rotor in zip(screws, rotors, strict=True)
+    ]
+    return momenta, entries, sizes
+
+
+@repeated
+def _handed_on(pose: DualTensor, momenta: list[DualVector], screws: list[DualVector]) -> Any:
+    """Momenta in the parent's frame, each with what the parent's coordinates feel of it."""
+    moved = [pose @ momentum for momentum in momenta]
+    return [(own, [screw.dot(own).dual for screw in screws]) for own in moved]
+
+
 def _of_tree(tree: Tree) -> tuple[list[Row], Row]:
     """Mₜ with both its triangles, and the sizes of its diagonal."""
-    topology, composite = tree.topology, list(tree.inertias)
-    matrix: list[Row] = [{} for _ in topology.coordinates]
-    sizes: Row = {}
-    for index, (_, _, parent, _) in reversed(list(enumerate(topology.joints))):
-        joint, inertia = tree.joints[index], composite[index]
-        if parent != WORLD:
-            composite[parent] = joined(composite[parent], joint.pose, inertia)
-        rotors = Vector(*(tree.geometry.mechanism.rotor_inertia[c] for c in joint.coordinates))
-        polar = inertia.tensor.x.x + inertia.tensor.y.y + inertia.tensor.z.z
-        for place, column in enumerate(joint.coordinates):
-            momentum = _product(inertia, joint.screws[place][0])
-            for carrier in (tree.joints[own] for own in reversed(topology.path(index))):
-                for row, screw in zip(carrier.coordinates, carrier.screws, strict=True):
-                    if row <= column:
-                        matrix[row][column] = matrix[column][row] = power(screw[:1], [momentum])
-                momentum = _product(carrier.pose, momentum)
-            geared = Vector(*map(operator.mul, rotors, joint.speeds[place][0]))
-            for row, speed in zip(joint.coordinates[: place + 1], joint.speeds, strict=False):
-                matrix[row][column] = matrix[column][row] = matrix[row][column] + geared.dot(
-                    speed[0]
-                )
-            turn, slide = joint.own[place].real.z, joint.own[place].dual.z
-            sizes[column] = turn * polar + slide * slide * inertia.mass + list(rotors)[place]
+    joints, bodies, sizes = tree.topology.joints, list(tree.bodies), dict[int, Scalar]()
+    matrix: list[Row] = [{} for _ in tree.topology.coordinates]
+    carried: list[dict[int, DualVector]] = [{} for _ in joints]
+
+    def enter(column: int, rows: range, entries: list[Scalar]) -> None:
+        for row, entry in zip(rows, entries, strict=True):
+            matrix[row][column] = matrix[column][row] = entry
+
+    for index, joint in reversed(list(enumerate(joints))):
+        body, own = bodies[index], joint.coordinates
+        momenta, entries, size = _own_block(
+            body, [tree.geometry.mechanism.rotor_inertia[c] for c in own]
+        )
+        sizes.update(zip(own, size, strict=True))
+        for column, row in zip(own, entries, strict=True):
+            enter(column, own, row)
+        if (parent := joint.parent) == WORLD:
+            continue
+        inertia = _joined(bodies[parent].inertia, body.pose, body.inertia)
+        bodies[parent] = dataclasses.replace(bodies[parent], inertia=inertia)
+        columns, momenta = [*carried[index], *own], [*carried[index].values(), *momenta]
+        screws = [jet[0] for jet in bodies[parent].screws]
+        for start in range(0, len(columns), _COLUMNS_AT_ONCE):
+            found = _handed_on(body.pose, momenta[start : start + _COLUMNS_AT_ONCE], screws)
+            for column, (momentum, row) in zip(columns[start:], found, strict=False):
+                carried[parent][column] = momentum
+                enter(column, joints[parent].coordinates, row)
     return matrix, sizes
 
 

@@ -3,6 +3,7 @@
 The work is linear in the bodies, and quadratic in the order.
 """
 
+import functools
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,16 +15,26 @@ from jaxkin.algebra.jets import leibniz
 from jaxkin.algebra.least_squares import Row
 from jaxkin.algebra.norms import largest
 from jaxkin.algebra.vectors import Tensor, Vector
-from jaxkin.dynamics.bodies import Part, gyroscopic, inertias_of
-from jaxkin.dynamics.joints import Jets, Losses, MovingJoint, extend_fixed
+from jaxkin.dynamics.bodies import Part, inertias_of
+from jaxkin.dynamics.joints import (
+    Jets,
+    Losses,
+    Properties,
+    extended,
+    inward,
+    outward,
+    placed,
+    prepared,
+)
 from jaxkin.kinematics.frames.geometry import Geometry
-from jaxkin.kinematics.frames.links import Values
+from jaxkin.kinematics.frames.links import Values, links_of, screws
+from jaxkin.kinematics.frames.serial import compose_poses
 from jaxkin.kinematics.status import Tolerances
-from jaxkin.model.topology import WORLD
+from jaxkin.model.topology import WORLD, Joint
 from jaxkin.runtime.program.control import repeated
 from jaxkin.runtime.program.recording import Scalar
 
-_product, _add = repeated(operator.matmul), repeated(operator.add)
+_extended = repeated(extended)
 
 
 class Setting(NamedTuple):
@@ -76,7 +87,6 @@ class Tree:
     The base is taken to rise against gravity, which gives every body its weight.
 
     Attributes:
-        twists, momenta: by joint, the jets of its body.
         passed: by joint, the jet of the wrench from its parent, in its own frame.
     """
 
@@ -84,62 +94,76 @@ class Tree:
         self, geometry: Geometry, values: Values, order: int, setting: Setting, loads: Loads
     ) -> None:
         self.geometry, self.topology, self.setting = geometry, geometry.topology, setting
-        indices = range(len(self.topology.joints))
-        self.joints = [MovingJoint(geometry, index, values, order) for index in indices]
+        self.jet, indices = [values], range(len(self.topology.joints))
         payloads = list(zip(setting.payload_frames, loads.payloads, strict=True))
-        self.inertias = inertias_of(geometry, payloads)
+        links, inertias = links_of(geometry, indices, [values]), inertias_of(geometry, payloads)
+        self.bodies = [placed(links[i], screws(geometry, i), inertias[i], order) for i in indices]
         self.pushes = [
             Push(self.topology.frame_joints[frame], geometry.frame(frame).position, jet)
             for frame, jet in zip(setting.wrench_frames, loads.wrenches, strict=True)
         ]
-        self.twists, self.momenta, self.passed = (
-            {joint: list[DualVector]() for joint in (WORLD, *indices)} for _ in range(3)
-        )
+        self.passed: dict[int, list[DualVector]] = {joint: [] for joint in (WORLD, *indices)}
         self._axes: dict[int, Jets] = {}
-        self.jet = [values]
 
     def move(self, derivative: Values, order: int) -> None:
-        """Take the coordinates' next derivative, or the last one again."""
-        n, self.jet[order:] = order - 1, [derivative]
-        rising = -Vector(*self.geometry.mechanism.gravity) if n == 1 else Vector()
-        self.twists[WORLD][n:] = [DualVector(dual=rising)]
+        """Take the coordinates' next derivative, or another value for the last one."""
+        is_new = order == len(self.jet)
+        self.jet[order:] = [derivative]
         for index, joint in enumerate(self.topology.joints):
-            twist = self.joints[index].outward(self.jet, self.twists[joint.parent][n])
-            self.twists[index][n:] = [twist]
-            self.momenta[index][n:] = [_product(self.inertias[index], twist)]
+            body, rates = self.bodies[index], [jet[1:] for jet in self._jets(joint)]
+            if is_new and order > 1:
+                body = prepared(body, [jet[:-1] for jet in rates])
+            self.bodies[index] = outward(body, rates, self._twist(joint.parent)[-1])
 
     def efforts(self, pushes: Sequence[Push] = ()) -> Row:
         """The last derivative of every coordinate's effort. Each lower one was asked for before."""
-        n, sums = len(self.jet) - 3, {WORLD: DualVector()}
-        for index in range(len(self.joints)):
-            *lower, last = self.momenta[index]
-            sums[index] = _add(gyroscopic(self.twists[index][:-1], lower), last)
-        for joint, point, jet in [*self.pushes, *pushes]:
-            sums[joint] = _less_push(sums[joint], self._world_axes(joint, n), point, jet[: n + 1])
-        # A speed that is no more than the rounding of the others has no sign.
-        fastest = largest(map(operator.mul, self.jet[1], self.geometry.per_unit))
-        still, efforts = Tolerances.of(self.setting.dtype).rounding * fastest, {}
-        for index, (_, _, parent, _) in reversed(list(enumerate(self.topology.joints))):
-            joint, wrench = self.joints[index], self.passed[index]
-            wrench[n:] = [sums[index]]
-            sums[parent] = joint.inward(wrench, sums[parent])
-            own = joint.efforts(self.jet, wrench, self.setting.losses, still)
-            efforts.update(zip(joint.coordinates, own, strict=True))
+        n, properties, efforts = len(self.jet) - 3, self._properties(), {}
+        sums = {WORLD: DualVector()} | {i: body.gyroscopic for i, body in enumerate(self.bodies)}
+        for index, point, jet in [*self.pushes, *pushes]:
+            sums[index] = _less_push(sums[index], self._world_axes(index, n), point, jet[: n + 1])
+        for index, joint in reversed(list(enumerate(self.topology.joints))):
+            own, lower = [properties[c] for c in joint.coordinates], self.passed[index][:n]
+            wrench, sums[joint.parent], found = inward(
+                self.bodies[index], self._jets(joint), own, lower, sums[index], sums[joint.parent]
+            )
+            self.passed[index] = [*lower, wrench]
+            efforts.update(zip(joint.coordinates, found, strict=True))
         self.passed[WORLD][n:] = [sums[WORLD]]
         return efforts
 
     def velocity(self, joint: int, point: Vector, n: int) -> Vector:
         """Derivative n of a point's velocity in world axes, which includes the base's rising."""
-        return _velocity(self._world_axes(joint, n), self.twists[joint][: n + 1], point)
+        return _velocity(self._world_axes(joint, n), self._twist(joint)[: n + 1], point)
+
+    def _jets(self, joint: Joint) -> Jets:
+        return [[row[coordinate] for row in self.jet] for coordinate in joint.coordinates]
+
+    def _twist(self, joint: int) -> list[DualVector]:
+        if joint != WORLD:
+            return self.bodies[joint].twist
+        rising = DualVector(dual=-Vector(*self.geometry.mechanism.gravity))
+        return [rising if n == 1 else DualVector() for n in range(len(self.jet) - 1)]
+
+    def _properties(self) -> list[Properties]:
+        mechanism, geometry = self.geometry.mechanism, self.geometry
+        losses = mechanism.damping, mechanism.friction, mechanism.stiffness
+        pairs = zip(losses, self.setting.losses, strict=True)
+        counted = [own if wanted else [0.0] * len(own) for own, wanted in pairs]
+        # A speed that is no more than the rounding of the others has no sign.
+        fastest = largest(map(operator.mul, self.jet[1], geometry.per_unit))
+        still = Tolerances.of(self.setting.dtype).rounding * fastest
+        stills = [still * unit for unit in geometry.units]
+        return list(
+            map(Properties, mechanism.rotor_inertia, *counted, mechanism.spring_rest, stills)
+        )
 
     def _world_axes(self, joint: int, n: int) -> Jets:
         """The jets of the world's axes, in those of a joint's body, through derivative n."""
         if joint not in self._axes:
-            rotation = Tensor()
-            for index in self.topology.path(joint):
-                rotation = _product(rotation, self.joints[index].pose.rotation)
+            turns = (self.bodies[index].pose.rotation for index in self.topology.path(joint))
+            rotation = functools.reduce(compose_poses, turns, Tensor())
             self._axes[joint] = [[axis] for axis in rotation.transposed()]
-        axes = self._axes[joint]
-        while len(axes[0]) <= n:
-            extend_fixed(axes, [row.real for row in self.twists[joint]])
+        while len((axes := self._axes[joint])[0]) <= n:
+            angular = [row.real for row in self._twist(joint)[: len(axes[0])]]
+            self._axes[joint] = _extended(axes, angular)
         return [jet[: n + 1] for jet in axes]

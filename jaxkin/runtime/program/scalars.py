@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkin.runtime.program.operations import OPERATIONS
-from jaxkin.runtime.program.recording import Scalar, Symbol, Truth, recorder_of
+from jaxkin.runtime.program.recording import Scalar, Symbol, Truth, is_zero, recorder_of
 
 Tree = TypeVar("Tree")
 
@@ -73,4 +73,6 @@ def harmless(wanted: Truth, tree: Tree) -> Tree:
     """
     if type(wanted) is not Symbol:
         return jax.tree.map(lambda value: select(wanted, value, 0.0), tree)
-    return jax.tree.map(lambda value: wanted.recorder.scalar("harmless", wanted, value), tree)
+    return jax.tree.map(
+        lambda x: x if is_zero(x) else wanted.recorder.scalar("harmless", wanted, x), tree
+    )
