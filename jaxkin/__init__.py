@@ -8,6 +8,9 @@ from jaxkin.dynamics.inputs import Payload
 from jaxkin.dynamics.inverse import inverse_dynamics
 from jaxkin.dynamics.mass import mass_matrix
 from jaxkin.errors import JaxkinError
+from jaxkin.fitting.calibration import calibrate
+from jaxkin.fitting.identification import identify
+from jaxkin.fitting.parameters import parameters, with_parameters
 from jaxkin.formats import load, save
 from jaxkin.formats.mjcf_state import from_mujoco, to_mujoco
 from jaxkin.kinematics.closure.matrix import closure
@@ -41,6 +44,7 @@ __all__ = [
     "PointLimits",
     "Status",
     "assemblies",
+    "calibrate",
     "catalog",
     "center_of_mass",
     "closure",
@@ -48,6 +52,7 @@ __all__ = [
     "forward",
     "forward_dynamics",
     "from_mujoco",
+    "identify",
     "inverse",
     "inverse_dynamics",
     "inverse_point",
@@ -55,6 +60,7 @@ __all__ = [
     "load",
     "lock",
     "mass_matrix",
+    "parameters",
     "plan",
     "postures",
     "read_log",
@@ -64,4 +70,5 @@ __all__ = [
     "track",
     "transmission",
     "twist_jet",
+    "with_parameters",
 ]

@@ -1,4 +1,4 @@
-"""The errors that jaxkin raises, and the wording that they share."""
+"""The errors that jaxkin raises, and the wording that they and reports share."""
 
 import difflib
 import importlib
@@ -18,6 +18,12 @@ def listing(names: Sequence[str], most: int = 40) -> str:
     """Quoted names for a message, cut short after `most`."""
     shown = ", ".join(repr(name) for name in names[:most]) or "none"
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Rows of cells as text in columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def index_of(name: str, names: Sequence[str], what: str) -> int:

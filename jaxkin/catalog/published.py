@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from jaxkin.building import Builder
 from jaxkin.building.bodies import inertia_matrix
+from jaxkin.model.inertias import NO_ROTORS
 
 
 class Link(NamedTuple):
@@ -16,11 +17,15 @@ class Link(NamedTuple):
 
 
 def add_links(builder: Builder, links: Sequence[Link], torques: Sequence[float]) -> None:
-    """Give the frames link1, link2, ... their bodies, and their joints their torque limits."""
+    """Give the frames link1, link2, ... their bodies, and their joints their torque limits.
+
+    No source below gives the inertia of a rotor.
+    """
     for number, (link, torque) in enumerate(zip(links, torques, strict=True), 1):
         inertia = inertia_matrix(link.inertia)
         builder.body(f"link{number}", mass=link.mass, center=link.center, inertia=inertia)
         builder.limit(f"joint{number}", effort_limit=torque)
+    builder.bodies.caveats.append(NO_ROTORS)
 
 
 # fmt: off

@@ -35,12 +35,6 @@ def remark(kind: str, text: object) -> None:
     say(f"{kind}: {text}", sys.stderr)
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """Rows of cells as text in columns."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
 class Outputs(contextlib.ExitStack):
     """A command's files. They open before the work starts, and appear only if all of it succeeds.
 

@@ -8,9 +8,10 @@ from scipy.spatial.transform import Rotation
 
 from jaxkin.building import summary
 from jaxkin.building.limits import MAGNITUDES
-from jaxkin.cli.console import Exit, aligned, say
+from jaxkin.cli.console import Exit, say
 from jaxkin.cli.inputs import frame_of, mechanism_of, modes_of, outermost_frame
-from jaxkin.errors import listing
+from jaxkin.errors import aligned, listing
+from jaxkin.model.inertias import caveats_of
 from jaxkin.model.mechanism import Mechanism
 
 _MOST_CAVEATS = 8
@@ -94,7 +95,7 @@ def info(arguments: argparse.Namespace) -> Exit:
         ["reason", facts.reason],
         ["moving mass", _moving_mass(mechanism)],
     ]
-    rows += [["forces", caveat] for caveat in mechanism.topology.force_caveats[:_MOST_CAVEATS]]
+    rows += [["forces", caveat] for caveat in caveats_of(mechanism)[:_MOST_CAVEATS]]
     frames = textwrap.fill(
         "frames: " + ", ".join(mechanism.frames),
         width=100,

@@ -7,11 +7,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxkin.cli.console import Exit, Outputs, aligned, remark, say, table_destination
+from jaxkin.cli.console import Exit, Outputs, remark, say, table_destination
 from jaxkin.cli.inputs import DEFAULT_ORDER, frame_of, mechanism_of, trace_of
 from jaxkin.cli.limit_options import parse_limit
 from jaxkin.dynamics.inputs import Payload, require_masses
-from jaxkin.errors import JaxkinError
+from jaxkin.errors import JaxkinError, aligned
 from jaxkin.logs.limits import Effort, Finding, Limit, check_limit, effort_name
 from jaxkin.logs.progress import progress_bar
 from jaxkin.logs.trace import Trace

@@ -16,6 +16,7 @@ from jaxkin.tasks import load_plan
 
 _OF_A_MODEL = (
     *("frame", "point", "inverse", "jacobian", "effort", *Losses._fields),
+    *("forward_dynamics", "transmission"),
     *("max_iterations", "active", "keyframe", "guess", "arg"),
 )
 
@@ -65,8 +66,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="NAME_jacobian, in these axes (default: world)",
     )
     add("--effort", action="store_true", help="NAME_effort: the drives' torques and forces")
+    add(
+        "--forward-dynamics",
+        action="store_true",
+        help="NAME_forward_dynamics: the motion that such efforts give",
+    )
+    add(
+        "--transmission",
+        nargs="+",
+        metavar="JOINT",
+        help="NAME_transmission: the maps of speeds and efforts from the motors to these joints",
+    )
     for loss in Losses._fields:
-        add(f"--{loss}", action="store_true", help=f"count the model's {loss} in the efforts")
+        add(f"--{loss}", action="store_true", help=f"count the model's {loss} in the dynamics")
 
 
 def _plan(arguments: argparse.Namespace) -> Exported:
@@ -97,6 +109,8 @@ def _model(arguments: argparse.Namespace) -> Exported:
         inverse=arguments.inverse or (),
         jacobian=arguments.jacobian or False,
         effort=arguments.effort,
+        forward_dynamics=arguments.forward_dynamics,
+        transmission=arguments.transmission or (),
         damping=arguments.damping,
         friction=arguments.friction,
         springs=arguments.springs,

@@ -37,6 +37,7 @@ from jaxkin.model.topology import MAX_ORDER
 from jaxkin.runtime.binding.samples import broadcast, over_samples
 from jaxkin.runtime.program.control import choose
 from jaxkin.runtime.program.recording import Scalar
+from jaxkin.runtime.program.scalars import harmless
 
 
 def forward_dynamics(
@@ -97,7 +98,9 @@ class _EquationsOfMotion:
 
     def __init__(self, geometry: Geometry, setting: Setting, effort: Any, loads: Loads) -> None:
         self.geometry, self.setting = geometry, setting
-        self.finite, (self.effort, self.loads) = finite_loads(geometry, (effort, loads))
+        finite, self.loads = finite_loads(geometry, loads)
+        self.finite = finite & all_finite(jax.tree.leaves(effort))
+        self.effort = harmless(self.finite, effort)
 
     def _factorise(self, position: Values) -> None:
         self.tree = Tree(self.geometry, position, len(self.effort) + 1, self.setting, self.loads)

@@ -1,6 +1,7 @@
 """Checks of what callers pass to the dynamics: a mechanism's masses, its loads, and a motion."""
 
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -86,7 +87,7 @@ def loaded(
     if not isinstance(wrenches := {} if wrenches is None else wrenches, Mapping):
         raise JaxkinError("wrenches must be a dict from the name of a frame to its wrench")
     loads = Loads(
-        [checked_payload(own, dtype) for own in payloads],  # type: ignore[misc]
+        list(map(checked_payload, payloads, itertools.repeat(dtype))),
         [_wrench(name, wrench, rows, dtype) for name, wrench in wrenches.items()],
     )
     setting = Setting(
@@ -193,8 +194,8 @@ class Sample(NamedTuple):
         return Sample([position, *map(harmless, known[1:], jet[1:])], loads, known, status)
 
 
-def finite_loads(geometry: Geometry, loads: Any) -> tuple[Truth, Any]:
-    """Whether a pytree of loads is finite, as gravity must be; and zeros in its place if not."""
+def finite_loads(geometry: Geometry, loads: Loads) -> tuple[Truth, Loads]:
+    """Whether the loads and gravity are finite; and the loads, or else zeros in their place."""
     finite = all_finite(jax.tree.leaves((loads, geometry.mechanism.gravity)))
     return finite, choose(finite, loads, jax.tree.map(lambda _: 0.0, loads))
 

@@ -114,15 +114,14 @@ def inverse_dynamics(
         )
     losses = damping, friction, springs
     setting, model = loaded(mechanism, jet.dtype, payload, rows, wrenches, gravity, losses)
-    forces = _inverse_dynamics((setting, bool(reactions)), model, jet, motion.status)
+    forces = forces_of((setting, bool(reactions)), model, jet, motion.status)
     warn_if_foreign(mechanism, motion.status, forces.status)
     return forces
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _inverse_dynamics(
-    static: tuple[Setting, bool], model: Loaded, jet: Array, status: Array
-) -> Forces:
+def forces_of(static: tuple[Setting, bool], model: Loaded, jet: Array, status: Array) -> Forces:
+    """`inverse_dynamics` for checked arguments. `static` says also whether to find reactions."""
     batch = check_batches({"the motion": jet.shape[:-2]} | model.shapes())
     given = (
         jnp.broadcast_to(jet, batch + jet.shape[-2:]),

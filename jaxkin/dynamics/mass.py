@@ -18,8 +18,8 @@ from jaxtyping import Array, Float
 from jaxkin.algebra.dual import DualTensor, DualVector
 from jaxkin.algebra.least_squares import Row
 from jaxkin.algebra.norms import dot, sparse_dot
-from jaxkin.algebra.vectors import Vector
-from jaxkin.dynamics.bodies import joined
+from jaxkin.algebra.vectors import Tensor, Vector
+from jaxkin.dynamics.bodies import Inertia, joined
 from jaxkin.dynamics.inputs import Loaded, Payload, finite_loads, loaded
 from jaxkin.dynamics.joints import MovingBody
 from jaxkin.dynamics.tree import Loads, Setting, Tree
@@ -38,8 +38,6 @@ from jaxkin.runtime.program.scalars import equal
 
 # Columns that share a call read the pose once.
 _COLUMNS_AT_ONCE = 8
-
-_joined = repeated(joined)
 
 
 def mass_matrix(
@@ -94,26 +92,24 @@ class MassMatrix(NamedTuple):
 
 
 @repeated
-def _own_block(body: MovingBody, rotors: list[Scalar]) -> tuple[list[DualVector], Any, Any]:
-    """For a joint with all that it carries: each coordinate's momentum, and entries and sizes."""
+def _own_block(body: MovingBody, rotors: list[Scalar], polar: Scalar) -> tuple[Any, Any, Any]:
+    """For a joint with all that it carries: each coordinate's momentum, entries and size."""
     screws, speeds = ([jet[0] for jet in own] for own in (body.screws, body.speeds))
-    momenta, tensor = [body.inertia @ screw for screw in screws], body.inertia.tensor
-    geared = [Vector(*map(operator.mul, rotors, speed)) for speed in speeds]
-    entries = [
-        [
-            screw.dot(momentum).dual + speed.dot(own)
-            for screw, speed in zip(screws, speeds, strict=True)
-        ]
-        for momentum, own in zip(momenta, geared, strict=True)
-    ]
-    polar = tensor.x.x + tensor.y.y + tensor.z.z
-    sizes = [
-        (polar if body.ball else polar * screw.real.z)
-        + body.inertia.mass * screw.dual.dot(screw.dual)
-        + rotor
-        for screw, rotor in zip(screws, rotors, strict=True)
-    ]
+    momenta, entries, sizes = [body.inertia @ screw for screw in screws], [], []
+    for momentum, screw, speed, rotor in zip(momenta, screws, speeds, rotors, strict=True):
+        geared = Vector(*map(operator.mul, rotors, speed))
+        pairs = zip(screws, speeds, strict=True)
+        entries.append([first.dot(momentum).dual + second.dot(geared) for first, second in pairs])
+        turn, slide = (1.0, 0.0) if body.ball else (screw.real.z, screw.dual.z)
+        sizes.append(polar * turn + body.inertia.mass * slide * slide + rotor)
     return momenta, entries, sizes
+
+
+@repeated
+def _composite(parent: Inertia, child: MovingBody, polars: list[Scalar]) -> tuple[Inertia, Scalar]:
+    """Also the trace of its tensor, from those of the two, without the terms that can cancel."""
+    place, inertia = child.pose.position, child.inertia
+    return joined(parent, child.pose, inertia), sum(polars) + 2 * inertia.mass * place.dot(place)
 
 
 @repeated
@@ -129,21 +125,24 @@ def _of_tree(tree: Tree) -> tuple[list[Row], Row]:
     matrix: list[Row] = [{} for _ in tree.topology.coordinates]
     carried: list[dict[int, DualVector]] = [{} for _ in joints]
 
+    polar = [sum(map(Vector.dot, body.inertia.tensor, Tensor())) for body in bodies]
+
     def enter(column: int, rows: range, entries: list[Scalar]) -> None:
         for row, entry in zip(rows, entries, strict=True):
             matrix[row][column] = matrix[column][row] = entry
 
     for index, joint in reversed(list(enumerate(joints))):
         body, own = bodies[index], joint.coordinates
-        momenta, entries, size = _own_block(
-            body, [tree.geometry.mechanism.rotor_inertia[c] for c in own]
-        )
+        rotors = [tree.geometry.mechanism.rotor_inertia[c] for c in own]
+        momenta, entries, size = _own_block(body, rotors, polar[index])
         sizes.update(zip(own, size, strict=True))
         for column, row in zip(own, entries, strict=True):
             enter(column, own, row)
         if (parent := joint.parent) == WORLD:
             continue
-        inertia = _joined(bodies[parent].inertia, body.pose, body.inertia)
+        inertia, polar[parent] = _composite(
+            bodies[parent].inertia, body, [polar[parent], polar[index]]
+        )
         bodies[parent] = dataclasses.replace(bodies[parent], inertia=inertia)
         columns, momenta = [*carried[index], *own], [*carried[index].values(), *momenta]
         screws = [jet[0] for jet in bodies[parent].screws]

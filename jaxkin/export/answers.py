@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxkin.algebra.norms import all_finite
+from jaxkin.dynamics.forward import driven_one
 from jaxkin.dynamics.inverse import forces_of_one
 from jaxkin.dynamics.tree import Loads, Setting
 from jaxkin.kinematics.frames import fields
@@ -17,6 +18,7 @@ from jaxkin.kinematics.jacobian import COLUMN_FIELDS
 from jaxkin.kinematics.position.starts import Starts
 from jaxkin.kinematics.sample import Given, Question, motion_of_one
 from jaxkin.kinematics.status import Status
+from jaxkin.kinematics.transmission import transmission_of_one
 from jaxkin.runtime.program.control import choose, nan_unless, repeat_while
 from jaxkin.runtime.program.derivatives import tangents_of
 from jaxkin.runtime.program.recording import Scalar
@@ -41,9 +43,12 @@ def _motion(question: Question, given: Given, known: Baked, starts: Starts) -> A
     return motion_of_one(question, given, known.mechanism, starts, point, None)[0]
 
 
-def forward(question: Question, known: Baked, q: Any, guess: Any, iterations: Scalar) -> Any:
-    motion = _motion(question, Given(q), known, Starts([guess], iterations))
+def _of_motion(motion: Any) -> list[Any]:
     return [own.values for own in (motion.coordinates, motion.pose, motion.twist, motion.status)]
+
+
+def forward(question: Question, known: Baked, q: Any, guess: Any, iterations: Scalar) -> Any:
+    return _of_motion(_motion(question, Given(q), known, Starts([guess], iterations)))
 
 
 def point(known: Baked, pose: Any, twist: Any) -> Any:
@@ -66,6 +71,19 @@ def effort(setting: Setting, known: Baked, coordinates: Any, wrench: Any) -> Any
     status = choose(finite[0], Status.OK, Status.NOT_FINITE)
     forces = forces_of_one((setting, False), jet, status, known.mechanism, Loads(wrenches=[wrench]))
     return forces["effort"].values, forces["status"].values
+
+
+def forward_dynamics(
+    static: tuple[Setting, int], known: Baked, state: Any, effort: Any, wrench: Any, *start: Any
+) -> Any:
+    guess, iterations = start
+    starts, loads = Starts([guess], iterations), Loads(wrenches=[wrench])
+    return _of_motion(driven_one(static, state, effort, starts, known.mechanism, loads))
+
+
+def transmission(static: Any, known: Baked, position: Any, guess: Any, iterations: Scalar) -> Any:
+    found = transmission_of_one(static, position, Starts([guess], iterations), known.mechanism)
+    return [own.values for own in jax.tree.leaves(found)]
 
 
 class _Columns(NamedTuple):

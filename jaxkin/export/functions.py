@@ -16,6 +16,7 @@ from jaxkin.export.files import Files
 from jaxkin.kinematics.inverse import goal_of, starts_without_guess
 from jaxkin.kinematics.sample import Question
 from jaxkin.kinematics.structure import Goal, structure_of
+from jaxkin.kinematics.transmission import driven_joints
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.runtime.backends.c.source import Array, Body
 
@@ -51,7 +52,7 @@ class _Signature(NamedTuple):
 
 
 class Functions:
-    """Each public method adds one function to the files."""
+    """Each public method adds its function to the files."""
 
     def __init__(self, files: Files, mechanism: Mechanism, frame: str, point: np.ndarray) -> None:
         self.files, self.mechanism = files, mechanism
@@ -104,23 +105,63 @@ class Functions:
         answer = functools.partial(answers.jacobian, self._question(), axes)
         self._add(_Signature("jacobian", purpose, [self.q], [result]), answer)
 
-    def effort(self, losses: Losses) -> None:
+    def efforts(self, losses: Losses, *, inverse: bool, forward: bool) -> None:
+        """Inverse dynamics, forward dynamics, or both."""
         rows, gravity = self.rows - 2, tuple(self.known.mechanism.gravity.tolist())
         counted = [name for name, wanted in losses._asdict().items() if wanted]
-        purpose = (
-            "What the drives must give for the coordinates' motion, as jaxkin.inverse_dynamics. "
+        loads = (
             f"Gravity is {gravity}. Of the model's damping, friction and springs it counts "
             f"{' and '.join(counted) or 'none'}. The wrench is what the surroundings exert on the "
-            "frame: the moment about its origin, then the force, in the world's axes. Coordinates "
-            "that are NaN only from some row on are taken as IMPRECISE."
+            "frame: the moment about its origin, then the force, in the world's axes."
         )
         wrench = _Argument("wrench", (rows, 6), "its jet; NULL for none", "no_wrench")
-        shape = rows, len(self.mechanism.active)
-        effort = _Argument("effort", shape, "in N m or N, and its time derivatives")
+        count = len(self.mechanism.active)
+        effort = _Argument("effort", (rows, count), "in N m or N, and its time derivatives")
         self.files.numbers(wrench.default, np.zeros(rows * 6))
         setting = Setting(self.files.dialect.dtype, losses, wrench_frames=(self.frame_index,))
-        signature = _Signature("effort", purpose, [self.coordinates, wrench], [effort], False)
-        self._add(signature, functools.partial(answers.effort, setting))
+        if inverse:
+            purpose = (
+                "What the drives must give for the coordinates' motion, as "
+                f"jaxkin.inverse_dynamics. {loads} Coordinates that are NaN only from some row on "
+                "are taken as IMPRECISE, and those that leave a loop open are INCOMPATIBLE."
+            )
+            signature = _Signature("effort", purpose, [self.coordinates, wrench], [effort], False)
+            self._add(signature, functools.partial(answers.effort, setting))
+        if forward:
+            purpose = (
+                f"The motion that the drives' efforts give, as jaxkin.forward_dynamics. {loads}"
+            )
+            state = _Argument("state", (2, count), "the active coordinates, and their rates")
+            results = self.coordinates, self.pose, self.twist
+            signature = _Signature("forward_dynamics", purpose, [state, effort, wrench], results)
+            static = setting, self.frame_index
+            self._add(signature, functools.partial(answers.forward_dynamics, static))
+
+    def transmission(self, joints: str | Sequence[str]) -> None:
+        chosen = driven_joints(self.mechanism, joints)
+        names = [self.mechanism.coordinates[joint] for joint in chosen]
+        remark = "The rows of the transmission's joints, jacobian and effort_map."
+        self.files.names("JOINT", remark, names, [""] * len(names))
+        purpose = (
+            "The maps between the motors and these joints, as jaxkin.transmission. At a dead "
+            "point the status is SINGULAR, and effort_map alone is NaN."
+        )
+        square = (len(chosen),) * 2
+        results = [
+            _Argument("joints", square[:1], "their values"),
+            _Argument(
+                "jacobian", square, "joint rates = J motor rates; motor efforts = J^T joint efforts"
+            ),
+            _Argument(
+                "effort_map",
+                square,
+                "joint efforts = E motor efforts; motor rates = E^T joint rates",
+            ),
+            _Argument("coordinates", self.guess.shape, "all coordinates, as the next guess"),
+        ]
+        motors = _Argument("motors", square[:1], "the active coordinates")
+        answer = functools.partial(answers.transmission, (chosen, self.files.dialect.dtype))
+        self._add(_Signature("transmission", purpose, [motors], results), answer)
 
     def _question(self, goal: Goal | None = None) -> Question:
         return Question(

@@ -50,6 +50,8 @@ def export_c(
     inverse: str | Sequence[str] = (),
     jacobian: Literal["world", "local", "world_aligned"] | bool = False,
     effort: bool = False,
+    forward_dynamics: bool = False,
+    transmission: str | Sequence[str] = (),
     damping: bool = False,
     friction: bool = False,
     springs: bool = False,
@@ -69,7 +71,9 @@ def export_c(
             the frame's origin. A sequence adds both.
         jacobian: adds `NAME_jacobian`, with these `axes` of `jaxkin.jacobian`. True is "world".
         effort: adds `NAME_effort`, for an order of 2 or more.
-        damping, friction, springs: whether the efforts count the model's own.
+        forward_dynamics: adds `NAME_forward_dynamics`, likewise.
+        transmission: one joint for each motor. Adds `NAME_transmission`, for the maps to those.
+        damping, friction, springs: whether the dynamics count the model's own.
         single: compute in `float`, not in `double`.
         max_iterations: how often a call may evaluate the closure equations on its way from the
             guess. One that needs more is `OUT_OF_REACH`.
@@ -83,7 +87,7 @@ def export_c(
     for kind in inverses:
         index_of(kind, INVERSES, "kind of inverse")
     losses = Losses(bool(damping), bool(friction), bool(springs))
-    _check_efforts(mechanism, files.order, effort, losses)
+    _check_efforts(mechanism, files.order, effort or forward_dynamics, losses)
 
     _describe(files, mechanism, bound)
     functions = Functions(files, mechanism, frame, _point(point))
@@ -96,8 +100,10 @@ def export_c(
         functions.inverse_point()
     if jacobian:
         functions.jacobian("world" if jacobian is True else jacobian)
-    if effort:
-        functions.effort(losses)
+    if effort or forward_dynamics:
+        functions.efforts(losses, inverse=effort, forward=forward_dynamics)
+    if transmission:
+        functions.transmission(transmission)
     called = "a model" if model is None else f"the model {text.quoted(str(model))}"
     return files.write(
         f"{called} with the fingerprint {_fingerprint(mechanism)}",

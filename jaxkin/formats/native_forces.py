@@ -9,6 +9,7 @@ from jaxkin.building.bodies import GRAVITY, Body, checked_body
 from jaxkin.formats.description import located
 from jaxkin.formats.native_numbers import bounded, bounded_list
 from jaxkin.formats.safe_yaml import Field
+from jaxkin.model.inertias import caveats_of
 from jaxkin.model.mechanism import Mechanism
 
 SECTIONS = ("gravity", "bodies", "caveats")
@@ -65,7 +66,7 @@ def sections(mechanism: Mechanism) -> dict[str, Any]:
     found = {
         "gravity": None if tuple(gravity) == GRAVITY else gravity,
         "bodies": [{"frame": frame} | entry for frame, entry in (unknown | written).items()],
-        "caveats": list(topology.force_caveats),
+        "caveats": caveats_of(mechanism),
     }
     return {key: section for key, section in found.items() if section}
 

@@ -65,15 +65,17 @@ def warn_of_payload(frame: str, mass: Any, inertia: Any) -> None:
         warnings.warn(message, stacklevel=_CALLER)
 
 
+def caveats_of(mechanism: Mechanism) -> list[str]:
+    """What is known to bear on forces, and the mechanism does not hold."""
+    rotors = _values(mechanism.rotor_inertia)
+    lapsed = [NO_ROTORS] if rotors is not None and rotors.any() else []
+    return [caveat for caveat in mechanism.topology.force_caveats if caveat not in lapsed]
+
+
 def warn_of_caveats(mechanism: Mechanism) -> None:
-    """Warn once of what is known to bear on forces, and the mechanism does not hold."""
-    caveats = mechanism.topology.force_caveats
-    if NO_ROTORS in caveats and (rotors := _values(mechanism.rotor_inertia)) is not None:
-        caveats = tuple(own for own in caveats if own != NO_ROTORS or not rotors.any())
-    if caveats:
-        warnings.warn(
-            f"forces may differ from the machine's: {_first(caveats)}", stacklevel=_CALLER
-        )
+    if caveats := caveats_of(mechanism):
+        message = f"forces may differ from the machine's: {_first(caveats)}"
+        warnings.warn(message, stacklevel=_CALLER)
 
 
 def _first(remarks: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxkin.errors import JaxkinError, listing
+from jaxkin.errors import JaxkinError, aligned, listing
 from jaxkin.model.topology import MAX_ORDER
 from jaxkin.planning.faults import Fault, PlanStatus, explained
 from jaxkin.planning.splines import Spline, on_path
@@ -183,8 +183,7 @@ class Plan(eqx.Module):
             when, note = f"{peak.time:.4g}", "binds" if peak.binding else ""
             price = "" if np.isnan(peak.price) else f"{round(peak.price, 3) + 0.0:.3f}"
             rows.append((peak.name, bound, f"{peak.peak:.6g}", peak.unit, when, price, note))
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        table = aligned(rows).splitlines()
         times = ", ".join(f"{time:.6g}" for time in np.asarray(self.times)[:MOST_LISTED])
         if len(self.times) > MOST_LISTED:
             times += f", ... {np.asarray(self.times)[-1]:.6g}"

@@ -1,10 +1,11 @@
-"""Efforts against Pinocchio's RNEA for trees, and against MuJoCo's forces for loops."""
+"""The dynamics against Pinocchio for trees, and against MuJoCo for loops."""
 
 import importlib.metadata
 import xml.etree.ElementTree as ElementTree
 
 import numpy as np
 import pytest
+from engine.engine_checks import close
 from formats.mujoco_check import mujoco, state
 from scipy.spatial.transform import Rotation
 
@@ -59,6 +60,29 @@ def free_rates(mechanism, constraints):
 @pytest.mark.parametrize("name", ["panda.urdf", "kinova.urdf", "solo12.urdf"])
 def test_trees_agree_with_pinocchio(name):
     assert misfit_with_pinocchio(FILES[name]) < 1e-10
+
+
+@pytest.mark.parametrize("name", ["kinova.urdf", "solo12.urdf"])
+def test_the_rest_of_a_trees_dynamics_agrees_with_pinocchio(name):
+    mechanism, model = jk.load(FILES[name]), pin.buildModelFromUrdf(str(FILES[name]))
+    order = [mechanism.coordinates.index(joint) for joint in list(model.names)[1:]]
+    q, data = random_jet(mechanism, 1)[0], model.createData()
+    state = pin.integrate(model, pin.neutral(model), q[0, order]), q[1, order]
+    close(
+        jk.mass_matrix(mechanism, q[0])[np.ix_(order, order)],
+        pin.crba(model, data, state[0]),
+        1e-13,
+    )
+    driven = jk.forward_dynamics(mechanism, q[:2], q[2:]).coordinates
+    close(driven[2, order], pin.aba(model, data, *state, q[2, order]), 1e-12)
+
+    motion = jk.forward(mechanism, q, [])
+    pin.centerOfMass(model, data, *state, q[2, order])
+    close(jk.center_of_mass(mechanism, motion), [data.com[0], data.vcom[0], data.acom[0]], 1e-13)
+    forces = jk.inverse_dynamics(mechanism, motion, reactions=True)
+    pin.rnea(model, data, *state, q[2, order])
+    for joint, wrench in list(zip(model.names, data.f, strict=True))[1:]:
+        close(forces.reaction(joint)[0], np.roll(wrench.vector, 3), 1e-13)
 
 
 def test_the_catalogues_panda_is_the_makers_without_its_hand():
@@ -182,17 +206,66 @@ def mujocos_efforts(model, mechanism, jet):
 
 
 def misfit_with_mujoco(path, spread):
-    """The largest difference in effort, as a share of the largest effort."""
+    """The largest difference in effort, mass matrix or the effort for a motion that was driven."""
     mechanism, model = jk.load(path), mujoco.MjModel.from_xml_path(str(path))
-    motion = jk.forward(mechanism, random_jet(mechanism, spread), [])
-    ours = jk.inverse_dynamics(mechanism, motion, damping=True, springs=True).effort[:, 0]
-    theirs = [mujocos_efforts(model, mechanism, jet) for jet in np.asarray(motion.coordinates)]
-    return np.abs(ours - np.array(theirs)).max() / np.abs(theirs).max()
+    q, losses = random_jet(mechanism, spread), {"damping": True, "springs": True}
+
+    def theirs(motion):
+        return np.array(
+            [mujocos_efforts(model, mechanism, jet) for jet in np.array(motion.coordinates)]
+        )
+
+    motion, pushed = jk.forward(mechanism, q, []), np.zeros((len(q[0, 0]) + 1, *q[0].shape))
+    pushed[:, 0], pushed[1:, 2] = q[0, 0], np.eye(len(q[0, 0]))
+    columns = theirs(jk.forward(mechanism, pushed, []))
+    pairs = [
+        (jk.inverse_dynamics(mechanism, motion, **losses).effort[:, 0], theirs(motion)),
+        (jk.mass_matrix(mechanism, q[0, 0]), columns[1:] - columns[0]),
+        (theirs(jk.forward_dynamics(mechanism, q[:, :2], q[:, 2:], **losses)), q[:, 2]),
+    ]
+    return max(np.abs(found - expected).max() / np.abs(expected).max() for found, expected in pairs)
 
 
 def test_a_loop_agrees_with_mujoco(tmp_path):
     (tmp_path / "linkage.xml").write_text(LINKAGE)
     assert misfit_with_mujoco(tmp_path / "linkage.xml", 0.2) < 1e-12
+
+
+def test_the_reactions_and_the_centre_of_mass_of_a_loop_agree_with_mujoco(tmp_path):
+    """MuJoCo gets the closure's force as one from outside, and has to find the same motion."""
+    ball = LINKAGE.replace(
+        '<weld body1="pin" body2="rocker"/>',
+        '<connect body1="pin" body2="rocker" anchor=".1 .1 0"/>',
+    )
+    (tmp_path / "linkage.xml").write_text(
+        ball.replace('<joint type="ball"', '<joint name="ball" type="ball"')
+    )
+    mechanism, model = (
+        jk.load(tmp_path / "linkage.xml"),
+        mujoco.MjModel.from_xml_path(str(tmp_path / "linkage.xml")),
+    )
+    motion = jk.forward(mechanism, random_jet(mechanism, 0.1)[0], mechanism.frames)
+    forces, data = jk.inverse_dynamics(mechanism, motion, reactions=True), mujoco.MjData(model)
+    data.qpos[:], data.qvel[:], acceleration = jk.to_mujoco(mechanism, model, motion.coordinates)
+    model.opt.disableflags |= mujoco.mjtDisableBit.mjDSBL_CONSTRAINT
+    mujoco.mj_forward(model, data)
+    pin_body = data.body("pin")
+    anchor = pin_body.xpos + pin_body.xmat.reshape(3, 3) @ [0.1, 0.1, 0]
+    for name, force in (("pin", forces.closure[0, :3]), ("rocker", -forces.closure[0, :3])):
+        data.body(name).xfrc_applied = [*force, *np.cross(anchor - data.body(name).xipos, force)]
+    data.qacc[:] = acceleration
+    mujoco.mj_rnePostConstraint(model, data)
+    for joint, name in (("crank", "crank"), ("ball", "rod")):
+        body, lever = data.body(name), data.subtree_com[1] - data.joint(joint).xanchor
+        moment, force = body.cfrc_int.reshape(2, 3)
+        expected = np.array([moment + np.cross(lever, force), force]) @ body.xmat.reshape(3, 3)
+        close(forces.reaction(joint)[0], expected.ravel(), 1e-12)
+    mujoco.mj_subtreeVel(model, data)
+    close(
+        jk.center_of_mass(mechanism, motion)[:2],
+        [data.subtree_com[0], data.subtree_linvel[0]],
+        1e-13,
+    )
 
 
 def without_meshes(path, folder):
@@ -207,9 +280,9 @@ def without_meshes(path, folder):
     return folder / path.name
 
 
-def test_a_published_gripper_agrees_with_mujoco(models, tmp_path):
-    gripper = without_meshes(models / "mjcf/robotiq_2f85/2f85.xml", tmp_path)
-    assert misfit_with_mujoco(gripper, 0.02) < 1e-10
+@pytest.mark.parametrize("path", ["robotiq_2f85/2f85.xml", "cassie/cassie.xml"])
+def test_published_loops_agree_with_mujoco(models, tmp_path, path):
+    assert misfit_with_mujoco(without_meshes(models / "mjcf" / path, tmp_path), 0.02) < 1e-10
 
 
 def delta_with_six_rods(reference):

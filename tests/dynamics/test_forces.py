@@ -54,8 +54,13 @@ def test_each_derivative_through_the_fourth_against_the_oracle(builder):
     q = jet_near_reference(mechanism, 6)
     forces = jk.inverse_dynamics(mechanism, jk.forward(mechanism, q, ()))
     assert forces.ok
-    for found, expected in zip(forces.effort, oracle.effort(mechanism, q), strict=True):
+    efforts = oracle.effort(mechanism, q)
+    for found, expected in zip(forces.effort, efforts, strict=True):
         close(found, expected, 1e-10)
+    driven = jk.forward_dynamics(mechanism, q[:2], efforts[:3], mechanism.frames[-1])
+    expected = oracle.forward(mechanism, q[:5], mechanism.frames[-1])
+    close(driven.coordinates, expected.coordinates, 1e-9)
+    close(driven.twist, expected.twist, 1e-9)
 
 
 def test_power_and_momentum_balance_with_loops_and_a_moving_wrench():
@@ -63,7 +68,7 @@ def test_power_and_momentum_balance_with_loops_and_a_moving_wrench():
     mechanism = dataclasses.replace(mechanism, rotor_inertia=0 * mechanism.rotor_inertia)
     q, push = jet_near_reference(mechanism, 3), np.random.default_rng(1).normal(size=(2, 6))
     motion = jk.forward(mechanism, q, mechanism.frames)
-    forces = jk.inverse_dynamics(mechanism, motion, wrenches={"rod": push})
+    forces = jk.inverse_dynamics(mechanism, motion, wrenches={"rod": push}, reactions=True)
 
     centres = np.array(motion.point(mechanism.center))[1:]
     rotation, spin = np.array(motion.pose)[1:, :3, :3], np.array(motion.twist)[1:, :, :3]
@@ -79,16 +84,25 @@ def test_power_and_momentum_balance_with_loops_and_a_moving_wrench():
     outside = np.concatenate([push[0, :3] + np.cross(origin[0], push[0, 3:]), push[0, 3:]])
     close(forces.base[0], outside - np.concatenate([moment.sum(0), pull.sum(0)]), 1e-12)
 
+    weights = np.array(mechanism.mass)[1:]
+    close(jk.center_of_mass(mechanism, motion), np.average(centres, 0, weights), 1e-13)
+
+    def row(forces, n):
+        reactions = [forces.reaction(joint)[n] for joint in ("rod", "slider")]
+        return np.concatenate([forces.effort[n], forces.base[n], forces.closure[n], *reactions])
+
     def at(time):
         later = np.array([q[n:].T @ [1, time, time**2 / 2, time**3 / 6][: 4 - n] for n in range(4)])
         moved = jk.forward(mechanism, later, mechanism.frames)
         own = jk.inverse_dynamics(
-            mechanism, moved, wrenches={"rod": push + time * push[::-1] * [[1], [0]]}
+            mechanism,
+            moved,
+            wrenches={"rod": push + time * push[::-1] * [[1], [0]]},
+            reactions=True,
         )
-        return np.concatenate([own.effort[0], own.base[0], own.closure[0]])
+        return row(own, 0)
 
-    rates = np.concatenate([forces.effort[1], forces.base[1], forces.closure[1]])
-    close(rates, finite_difference(at, 0.0, 1.0), 1e-9)
+    close(row(forces, 1), finite_difference(at, 0.0, 1.0), 1e-9)
 
 
 def pendulum(**joint):
@@ -193,3 +207,57 @@ def test_a_mechanism_without_masses_names_its_bodies():
     chain = jk.catalog.chain_3c()
     with pytest.raises(jk.JaxkinError, match="none of the moving bodies has one: .*'tool'"):
         jk.inverse_dynamics(chain, jk.forward(chain, np.ones((3, 6)), ()))
+
+
+def test_a_speed_that_is_rounding_has_no_friction():
+    """The platform stays in the first arm's plane, so that arm's forearm does not swing aside."""
+    delta = jk.catalog.delta()
+    path = np.random.default_rng(0).normal(size=(20, 3, 3)) * [0.05, 0, 0.05]
+    path[:, 0, 2] -= 0.5
+    motion = jk.inverse_point(delta, "platform", path)
+    still = np.abs(motion.coordinates[:, 1]).max(0) < 1e-12
+    assert motion.coordinates[:, 1, still].any()
+    rough = dataclasses.replace(delta, friction=1.0 * still)
+    efforts = [jk.inverse_dynamics(own, motion, friction=True).effort for own in (delta, rough)]
+    np.testing.assert_array_equal(*efforts)
+    creeping = jk.forward(arm := pendulum(friction=0.7), [[0], [1e-20], [0]], ())
+    close(jk.inverse_dynamics(arm, creeping, friction=True).effort, [[3 * G + 0.7]], 1e-14)
+
+
+def test_the_motion_of_other_dimensions_gives_no_efforts():
+    delta = jk.catalog.delta()
+    motion = jk.forward(jk.catalog.delta(forearm=0.61), np.zeros((3, 3)), ())
+    with pytest.warns(UserWarning, match="other dimensions") as caught:
+        forces, center = jk.inverse_dynamics(delta, motion), jk.center_of_mass(delta, motion)
+    assert [own.filename for own in caught] == [__file__] * 2
+    assert np.isnan(forces.effort).all() and np.isnan(center).all()
+    assert jax.jit(jk.inverse_dynamics)(delta, motion).status == jk.Status.INCOMPATIBLE
+
+
+@pytest.mark.parametrize(
+    ("payload", "reason"),
+    [({"mass": [1.0, -2.0]}, "-2 is negative"), ({"mass": 1, "inertia": (1, 1, 3)}, "triangle")],
+)
+def test_an_impossible_payload_gets_a_warning(payload, reason):
+    arm = pendulum()
+    with pytest.warns(UserWarning, match=f"payload on 'tip'.*{reason}") as caught:
+        jk.mass_matrix(arm, [0.0], payload=jk.Payload("tip", **payload))
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_catalogues_arms_tell_of_their_rotors_until_they_have_some():
+    arm = jk.catalog.ur10e()
+    with pytest.warns(UserWarning, match="rotors are left out"):
+        jk.mass_matrix(arm, arm.reference)
+    jk.mass_matrix(dataclasses.replace(arm, rotor_inertia=np.ones(6)), arm.reference)
+
+
+def test_a_reaction_that_is_not_there_says_why():
+    motion = jk.forward(mechanism := strut(), np.zeros((3, 1)), ())
+    forces = jk.inverse_dynamics(mechanism, motion, reactions=True)
+    close(forces.reaction("lever"), np.array([[0, 0, 0, -6 * G, 0, -4 * G]]), 1e-14)
+    with pytest.raises(jk.JaxkinError, match="'strut' closes a loop"):
+        forces.reaction("strut")
+    with pytest.raises(jk.JaxkinError, match="pass reactions=True"):
+        jk.inverse_dynamics(mechanism, motion).reaction("lever")

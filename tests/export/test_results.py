@@ -79,6 +79,27 @@ def test_efforts(compiled, ankle):
     assert np.isnan(found).all(-1).tolist() == [[True, True], [False, True]]
 
 
+def test_forward_dynamics_and_the_transmission(compiled, ankle):
+    options = {"forward_dynamics": True, "damping": True, "transmission": ["pitch", "roll"]}
+    library, q = compiled(ankle, frame="foot", order=3, **options), random_jets(ankle, 3)
+    wrench = np.random.default_rng(0).normal(size=(len(q), 2, 6))
+    state, effort = q[:, :2], q[:, 2:]
+    motion = jk.forward_dynamics(
+        ankle, state, effort, "foot", wrenches={"foot": wrench}, damping=True
+    )
+    maps = jk.transmission(ankle, q[:, 0], ["pitch", "roll"])
+    assert motion.ok[:-3].all() and not motion.ok[-2:].any() and not maps.ok[-2]
+    for name, given, result, fields in (
+        ("forward_dynamics", [state, effort, wrench], motion, "coordinates pose twist"),
+        ("transmission", [q[:, 0]], maps, "position jacobian effort_map coordinates"),
+    ):
+        expected = [getattr(result, field) for field in fields.split()]
+        status, *found = library.call(name, [*given, None], [own.shape[1:] for own in expected])
+        np.testing.assert_array_equal(status, result.status)
+        for pair in zip(found, expected, strict=True):
+            assert_close(*pair)
+
+
 def test_the_way_into_a_singularity_has_the_same_statuses(compiled):
     """A parallelogram turns toward its flat pose, and loses one order after the other."""
     linkage = jk.catalog.four_bar(ground=2.0, crank=1.0, coupler=2.0, rocker=1.0)
