@@ -71,6 +71,7 @@ nav:
       - inverse.md
       - gradients.md
       - dynamics.md
+      - fitting.md
       - dual.md
       - gpu.md
   - Planning:
@@ -108,7 +109,9 @@ extra:
     results:
       title: Result types
       names:
-        jaxkin.dynamics.forces.Forces:
+        jaxkin.dynamics.inverse.Forces:
+        jaxkin.kinematics.transmission.Transmission:
+        jaxkin.fitting.result.Fit:
         jaxkin.kinematics.closure.matrix.ClosureEquations:
         jaxkin.kinematics.modes.search.Assemblies: {inherited_members: false}
     catalog:

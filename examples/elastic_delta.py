@@ -28,18 +28,11 @@ forces.raise_if_failed()
 q, torque = np.array(wanted.active), np.array(forces.effort)
 
 
-def arm_acceleration(angles, rates, applied):
-    """Efforts are linear in the accelerations, so four samples give the equations of motion."""
-    jets = jnp.stack(jnp.broadcast_arrays(angles, rates, np.eye(4, 3, -1)), axis=1)
-    efforts = jk.inverse_dynamics(delta, jk.forward(delta, jets, ())).effort[:, 0]
-    return jnp.linalg.solve(efforts[1:] - efforts[0], applied - efforts[0])
-
-
 def rates_of(state, command):
     (arms, arm_rates, rotors, rotor_rates), (angle, rate, feed) = state, command
     spring = STIFFNESS * (rotors - arms)
     motor = feed + GAIN * (angle - rotors) + DAMPING * (rate - rotor_rates)
-    arm = arm_acceleration(arms, arm_rates, spring)
+    arm = jk.forward_dynamics(delta, state[:2], spring[None]).active[2]
     return jnp.stack([arm_rates, arm, rotor_rates, (motor - spring) / ROTOR])
 
 

@@ -335,11 +335,12 @@ class BuilderCore:
             like: the same mechanism with other dimensions. The result takes its active
                 coordinates and its assembly mode, and shares its compiled programs.
         """
-        draft = without_offsets(self._parts.draft(self.bodies, self.gravity))
+        draft = self._parts.draft(self.bodies, self.gravity)
         if like is not None:
-            return rebuild(draft, like, active=active, guess=guess)
-        draft = dataclasses.replace(draft, reference=overlay(draft, start, draft.zero)[0])
-        return analyse(draft, active=active, motors=motors, guess=guess)
+            return rebuild(without_offsets(draft), like, active=active, guess=guess)
+        values = overlay(draft, guess, overlay(draft, start, draft.zero)[0])[0]
+        draft = dataclasses.replace(draft, reference=values)
+        return analyse(without_offsets(draft), active=active, motors=motors, guess=guess)
 
     def _attach(self, frame: str | None, at: Numbers, what: str) -> Attachment:
         frame = self.world if frame is None else frame

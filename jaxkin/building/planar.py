@@ -59,11 +59,14 @@ def plane_of(mechanism: Mechanism, placed: Poses, closure: int) -> Plane | None:
 
 
 def without_offsets(mechanism: Mechanism) -> Mechanism:
-    """The mechanism with the second end of each planar loop moved into the plane of the first."""
+    """The mechanism with the second end of each planar loop moved into the plane of the first.
+
+    The offsets are taken at the reference. Far from closed, a slight skew would add to them.
+    """
     plain = concrete(mechanism)
     if plain is None or not plain.topology.closures:
         return mechanism
-    placed, lengths = poses(plain, plain.zero), loop_lengths(plain)
+    placed, lengths = poses(plain, plain.reference), loop_lengths(plain)
     shifts = np.zeros(plain.closure_position.shape)
     for index, closure in enumerate(plain.topology.closures):
         plane = plane_of(plain, placed, index)

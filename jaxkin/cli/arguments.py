@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from jaxkin.cli import describing, evaluating, exporting, planning, viewing
+from jaxkin.cli import describing, evaluating, exporting, identifying, planning, viewing
 from jaxkin.errors import JaxkinError
 from jaxkin.logs.columns import TIME_UNITS
 from jaxkin.model.topology import MAX_ORDER
@@ -80,13 +80,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     _several(group, "--arg", type=_pair, metavar="NAME=VALUE", help="an argument of a xacro file")
 
 
-def _add_trajectory(parser: argparse.ArgumentParser, **options: Any) -> None:
-    parser.add_argument(
-        "trajectory",
-        metavar="TRAJECTORY",
-        help="a text table, a ROS bag or export, Parquet, a LeRobot folder, a workbook, NPY or NPZ",
-        **options,
-    )
+def _add_frame(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--frame", help="the link, body or site to follow (default: `tool` or `platform`)")
     add(
@@ -98,6 +92,15 @@ def _add_trajectory(parser: argparse.ArgumentParser, **options: Any) -> None:
         help="the point to follow, in metres in the frame's axes (default: its origin)",
     )
     add("--order", type=_order, metavar="N", help="the highest derivative (default: 4, snap)")
+
+
+def _add_trajectory(parser: argparse.ArgumentParser, **options: Any) -> None:
+    parser.add_argument(
+        "trajectory",
+        metavar="TRAJECTORY",
+        help="a text table, a ROS bag or export, Parquet, a LeRobot folder, a workbook, NPY or NPZ",
+        **options,
+    )
     group = parser.add_argument_group("the log")
     add = group.add_argument
     add(
@@ -111,7 +114,7 @@ def _add_trajectory(parser: argparse.ArgumentParser, **options: Any) -> None:
         "--map",
         type=_pair,
         metavar="JOINT=COLUMN",
-        help="the column of a joint's positions, or as in elbow_vel=dq2, of a derivative",
+        help="the column of a joint's positions; or as in elbow_vel=dq2 or elbow_effort=tau2",
     )
     _several(
         group,
@@ -134,7 +137,8 @@ def _add_trajectory(parser: argparse.ArgumentParser, **options: Any) -> None:
         "--scale",
         type=_scale,
         metavar="JOINT=FACTOR[,OFFSET]",
-        help="what turns a joint's values into radians or metres; `*` matches any letters",
+        help="what turns a joint's values into radians or metres, or a JOINT_effort's into N m or "
+        "N; `*` matches any letters",
     )
     add("--sort", action="store_true", help="put the rows in order of time")
     unit = group.add_mutually_exclusive_group().add_argument
@@ -182,6 +186,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_model(evaluate)
     _add_trajectory(evaluate)
+    _add_frame(evaluate)
     _add_results(evaluate, "each order over time")
     evaluate.add_argument(
         "--joints", action="store_true", help="add every coordinate's jet to the table"
@@ -189,7 +194,7 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--effort",
         action="store_true",
-        help="add the actuators' torques or forces, and their rates",
+        help="add the actuators' torques or forces, and their rates, beside the log's own",
     )
     evaluate.add_argument(
         "--payload", type=_positive, metavar="KG", help="for efforts: a point mass at --point"
@@ -207,6 +212,22 @@ def build_parser() -> argparse.ArgumentParser:
         "angular.velocity=3, "
         "joints.jerk=100, JOINT.velocity=2, joints.effort=50, `model`, "
         "or MoveIt's joint_limits.yaml",
+    )
+
+    identify = command(
+        "identify", identifying.run, "fit a model's masses, rotors and losses to a log's efforts"
+    )
+    _add_model(identify)
+    _add_trajectory(identify)
+    identify.add_argument(
+        "-o", "--output", required=True, metavar="OUT.yaml", help="the fitted model"
+    )
+    _several(
+        identify,
+        "--fit",
+        metavar="NAME",
+        help="as `friction` or `tool.mass`; `*` matches any letters (default: mass, center, "
+        "inertia, rotor_inertia, damping, friction)",
     )
 
     plan = command("plan", planning.run, "plan a motion within limits, from a task file")
@@ -237,6 +258,7 @@ def build_parser() -> argparse.ArgumentParser:
     view = command("view", viewing.run, "write a page that shows the mechanism moving in space")
     _add_model(view)
     _add_trajectory(view, nargs="?")
+    _add_frame(view)
     view.add_argument(
         "-o", "--output", metavar="OUT.html", help="the page (default: the model's name, here)"
     )

@@ -12,7 +12,7 @@ from jaxkin.cli.inputs import DEFAULT_ORDER, frame_of, mechanism_of, trace_of
 from jaxkin.cli.limit_options import parse_limit
 from jaxkin.dynamics.inputs import Payload, require_masses
 from jaxkin.errors import JaxkinError, aligned
-from jaxkin.logs.limits import Effort, Finding, Limit, check_limit, effort_name
+from jaxkin.logs.limits import Effort, Finding, Limit, check_limit, effort_name, effort_unit
 from jaxkin.logs.progress import progress_bar
 from jaxkin.logs.trace import Trace
 from jaxkin.logs.writing import ROWS_AT_A_TIME, jet_headings, write_header, write_rows
@@ -84,6 +84,13 @@ def _effort_table(mechanism: Mechanism, trace: Trace) -> str:
         mean = np.nanmean(values**2) ** 0.5 if found.rows_failed < len(values) else np.nan
         cells = [*_moment(value, found.unit, time), f"{mean:.6g} {found.unit}"]
         rows.append([mechanism.coordinates[index], *cells])
+    if trace.log.efforts is not None:
+        rows[0].append("that of measured less predicted")
+        errors = np.ma.masked_invalid(trace.log.efforts - trace.effort[:, 0])
+        means = np.ma.filled((errors**2).mean(0), np.nan) ** 0.5
+        for row, index, mean in zip(rows[1:], mechanism.topology.active, means, strict=True):
+            unit = effort_unit(2, mechanism.topology.slides[index])
+            row.append("not measured" if np.isnan(mean) else f"{mean:.6g} {unit}")
     return aligned(rows)
 
 

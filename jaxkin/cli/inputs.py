@@ -12,7 +12,7 @@ from jaxkin.errors import JaxkinError, index_of, listing
 from jaxkin.formats import load_model
 from jaxkin.kinematics.modes.search import Assemblies, assemblies
 from jaxkin.kinematics.status import REASONS, Status
-from jaxkin.logs.reading import read_log
+from jaxkin.logs.reading import Log, read_log
 from jaxkin.logs.trace import Trace, follow, without_influence
 from jaxkin.model.mechanism import Mechanism
 
@@ -57,24 +57,12 @@ def modes_of(mechanism: Mechanism, frame: str) -> Assemblies:
     return assemblies(mechanism, position, frame)
 
 
-def trace_of(
-    arguments: argparse.Namespace,
-    mechanism: Mechanism,
-    frame: str,
-    order: int,
-    kept: Sequence[int],
-    efforts: Mapping[str, Any] | None = None,
-) -> Trace:
-    """Read and follow the trajectory, and tell what was estimated and which rows failed.
-
-    `efforts` are the options of `inverse_dynamics`, if that is wanted.
-    """
+def log_of(
+    arguments: argparse.Namespace, mechanism: Mechanism, order: int, hold: Mapping[str, Any]
+) -> Log:
+    """Read the trajectory, and tell what was estimated or mended."""
     if not mechanism.active:
         raise JaxkinError(f"{arguments.model}: the mechanism has no coordinate to drive")
-    hold = dict(arguments.hold)
-    # A joint that cannot move the frame still has a mass, so efforts need its motion too.
-    for name in without_influence(mechanism, frame) if efforts is None else ():
-        hold.setdefault(glob.escape(name), None)
     log = read_log(
         mechanism,
         arguments.trajectory,
@@ -100,6 +88,26 @@ def trace_of(
     for kind, remarks in (("note", log.notes), ("warning", log.warnings)):
         for text in remarks:
             remark(kind, text)
+    return log
+
+
+def trace_of(
+    arguments: argparse.Namespace,
+    mechanism: Mechanism,
+    frame: str,
+    order: int,
+    kept: Sequence[int],
+    efforts: Mapping[str, Any] | None = None,
+) -> Trace:
+    """Read and follow the trajectory, and tell which rows failed.
+
+    `efforts` are the options of `inverse_dynamics`, if that is wanted.
+    """
+    hold = dict(arguments.hold)
+    # A joint that cannot move the frame still has a mass, so efforts need its motion too.
+    for name in without_influence(mechanism, frame) if efforts is None else ():
+        hold.setdefault(glob.escape(name), None)
+    log = log_of(arguments, mechanism, order, hold)
     trace = follow(
         mechanism, log, frame, arguments.point, kept=kept, efforts=efforts, progress=True
     )

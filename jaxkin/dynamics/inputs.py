@@ -146,7 +146,7 @@ def _exactly(value: Any, name: str, shapes: list[tuple[int, ...]], dtype: Any) -
     return array
 
 
-def checked_payload(payload: Any, dtype: Any = None) -> tuple[Array, Array, Array]:
+def checked_payload(payload: Any, dtype: Any = None) -> tuple[Any, Any, Any]:
     """Its mass, its centre and its inertia's matrix, with a warning if no body has them."""
     if not isinstance(payload, Payload):
         raise JaxkinError(f"payload must be a Payload(frame, mass), not {type(payload).__name__}")

@@ -70,7 +70,7 @@ class Loops:
 
     def _pushes(self) -> list[Push]:
         """What each closure exerts on each of its ends."""
-        found, orders = [], range(len(self.forces))
+        found, orders = list[Push](), range(len(self.forces))
         for index, loop in enumerate(self.structure.loops):
             joints = self.tree.topology.closures[index].joints
             points = [mounting.position for mounting in self.equations.mountings[index]]

@@ -117,7 +117,7 @@ class Tree:
 
     def efforts(self, pushes: Sequence[Push] = ()) -> Row:
         """The last derivative of every coordinate's effort. Each lower one was asked for before."""
-        n, properties, efforts = len(self.jet) - 3, self._properties(), {}
+        n, properties, efforts = len(self.jet) - 3, self._properties(), dict[int, Scalar]()
         sums = {WORLD: DualVector()} | {i: body.gyroscopic for i, body in enumerate(self.bodies)}
         for index, point, jet in [*self.pushes, *pushes]:
             sums[index] = _less_push(sums[index], self._world_axes(index, n), point, jet[: n + 1])

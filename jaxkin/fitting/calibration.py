@@ -15,7 +15,7 @@ from jaxkin.algebra.arrays import real_array
 from jaxkin.algebra.rotations import Quaternion, half_turn_sine, is_rigid
 from jaxkin.algebra.vectors import Tensor, Vector
 from jaxkin.building import analyse
-from jaxkin.errors import JaxkinError, listing
+from jaxkin.errors import JaxkinError
 from jaxkin.fitting import estimation
 from jaxkin.fitting.estimation import EXACT, Rows, Unknowns
 from jaxkin.fitting.parameters import OF_GEOMETRY, Parameter, chosen
@@ -37,6 +37,8 @@ A measured frame's is 1, since a marker may sit anywhere on its body.
 """
 _TIGHTER = 1000.0
 """How much more a gap in an overconstrained loop weighs than as large an error at the frame."""
+_ENOUGH = 1e-4
+"""A step that lowers the cost by less than this share is far within the noise, and is the last."""
 
 
 def calibrate(
@@ -70,10 +72,7 @@ def calibrate(
             raise JaxkinError(f"the frame {name!r} is fixed to the base, and shows no geometry")
     with jax.enable_x64(True):
         mechanism = cast(mechanism, float)
-        layout = f"(samples, {len(mechanism.active)}), for {listing(mechanism.active)}"
-        positions = real_array(positions, "positions", layout, (None, len(mechanism.active)), float)
-        if positions.ndim != 2:
-            raise JaxkinError(f"positions must have the shape {layout}, not {positions.shape}")
+        positions = estimation.per_sample(mechanism, positions, "positions")
         targets, points = _targets(measured, frame, point)
         closed = forward(mechanism, positions[:, None], (), guess).coordinates[:, 0]
         kept = estimation.complete_samples(positions=np.asarray(closed), measured=targets)
@@ -91,7 +90,7 @@ def calibrate(
         # The reference has to be closed anew, and the frames may have gained freedoms.
         at_reference = mechanism.reference[np.array(mechanism.topology.active)]
         motion = forward(found.mechanism, at_reference[None], ())
-        start = np.asarray(motion.coordinates[0] if motion.ok else mechanism.reference)
+        start = motion.coordinates[0] if motion.ok else mechanism.reference
         fitted = analyse(
             dataclasses.replace(found.mechanism, reference=start), active=mechanism.active
         )
@@ -213,7 +212,9 @@ class _Calibration:
         self.unknowns, self.samples = len(self.sizes), len(data.closed)
         kinds = [("position", "m"), ("orientation", "rad")][: data.targets.ndim - 2]
         self.channels = [(f"{name} {kind}", unit) for kind, unit in kinds for name in frames]
-        self.least_noise = EXACT * np.repeat([model.length_scale, 1][: len(kinds)], len(frames))
+        self.least_noise = EXACT * np.repeat(
+            [float(model.length_scale), 1.0][: len(kinds)], len(frames)
+        )
 
     def errors(self, x: Unknowns) -> np.ndarray:
         return np.asarray(_errors(self.layout, *self.given, x * self.sizes)[0])
@@ -235,21 +236,25 @@ class _Calibration:
     def linearised(self, x: Unknowns, used: Rows) -> np.ndarray:
         return np.dstack([self._jacobians(x, used)[0], self._residuals(x, used)[0]])
 
-    def improved(self, x: Unknowns, used: Rows, noise: np.ndarray) -> Unknowns:
+    def _minimum(self, x: Unknowns, used: Rows, weights: Any, pull: Unknowns) -> Unknowns:
+        """With `weights` on the channels and then on the gaps, and a spring toward `pull`."""
         from scipy.optimize import least_squares  # It takes a while to import.
 
         def stacked(parts: tuple[np.ndarray, np.ndarray], prior: np.ndarray) -> np.ndarray:
-            gaps = parts[1] * (_TIGHTER * self.model.length_scale / noise.min())
-            return np.concatenate([estimation.weighed(parts[0], noise), gaps, prior])
+            return np.concatenate([*map(np.multiply, weights, [*parts[0], parts[1]]), prior])
 
         # SciPy's first trust region is as large as the start, so it is given the step.
         found = least_squares(
-            lambda step: stacked(self._residuals(x + step, used), x + step),
+            lambda step: stacked(self._residuals(x + step, used), x + step - pull),
             np.zeros_like(x),
             lambda step: stacked(self._jacobians(x + step, used), np.eye(len(x))),
-            ftol=1e-4,
+            ftol=_ENOUGH,
         )
         return x + found.x
+
+    def improved(self, x: Unknowns, used: Rows, noise: np.ndarray) -> Unknowns:
+        weights = [*1 / noise, _TIGHTER * float(self.model.length_scale) / noise.min()]
+        return self._minimum(x, used, weights, np.zeros_like(x))
 
     def values(self, x: Unknowns) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """A quaternion is given by the angles through which it has turned."""
@@ -263,4 +268,7 @@ class _Calibration:
         return found
 
     def mechanism(self, x: Unknowns) -> Mechanism:
+        """The nearest geometry whose loops close, where the fit has left them a little open."""
+        weights = [*np.zeros(len(self.channels)), 1 / EXACT]
+        x = self._minimum(x, np.ones(self.samples, bool), weights, x)
         return jax.jit(_changed, static_argnums=0)(self.layout, self.model, x * self.sizes)

@@ -6,16 +6,14 @@ of each channel of the measurements, which the fit itself estimates, it minimise
     Σ (error / σ)² + |x|²
 """
 
-import dataclasses
-import math
 import warnings
-from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxkin.errors import JaxkinError
+from jaxkin.algebra.arrays import real_array
+from jaxkin.errors import JaxkinError, listing
 from jaxkin.fitting.result import Fit
 from jaxkin.kinematics.inputs import check_mechanism
 from jaxkin.kinematics.status import Tolerances
@@ -29,11 +27,14 @@ EXACT = Tolerances.of(np.float64).step
 """As a share of the measurements, the least noise that they are taken to have."""
 AT_REST = 1e-3
 """In radians and in lengths over `length_scale`, the travel that may be an encoder's jitter."""
-_FOLDS = 5
+_FOLDS, _FEWEST_SPARE = 5, 1.0
 # The noise is lowered by at most this factor in a round, so that each starts near its end.
 _QUIETER, _MOST_ROUNDS = 100.0, 20
 # The last round moves the noise by less than this share, and the result by as much of its error.
 _SETTLED = 0.1
+# An error that is this many times the noise gets a warning.
+_SUSPECT = 3.0
+_ADVICE = "check the units and signs of the measurements, and the order of the joints"
 
 
 class Problem(Protocol):
@@ -46,7 +47,7 @@ class Problem(Protocol):
 
     unknowns: int
     samples: int
-    channels: Sequence[tuple[str, str]]
+    channels: list[tuple[str, str]]
     least_noise: np.ndarray
 
     def errors(self, x: Unknowns) -> Float[np.ndarray, "samples channels components"]:
@@ -73,6 +74,15 @@ def require_numbers(mechanism: Mechanism, data: Any, purpose: str) -> None:
         )
     if np.ndim(mechanism.length_scale) or not mechanism.active:
         raise JaxkinError(f"{purpose} needs one mechanism, with at least one active coordinate")
+
+
+def per_sample(mechanism: Mechanism, value: Any, name: str) -> np.ndarray:
+    """One number for each sample and active coordinate."""
+    layout = f"(samples, {len(mechanism.active)}), for {listing(mechanism.active)}"
+    array = real_array(value, name, layout, (None, len(mechanism.active)), float)
+    if array.ndim != 2:
+        raise JaxkinError(f"{name} must have the shape {layout}, not {array.shape}")
+    return np.asarray(array)
 
 
 def complete_samples(**arrays: np.ndarray) -> Rows:
@@ -115,45 +125,49 @@ def weighed(rows: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return np.concatenate([own / size for own, size in zip(rows, noise, strict=True)])
 
 
-@dataclasses.dataclass(frozen=True)
-class _Solver:
+class _Solution(NamedTuple):
+    """With what holds for the problem as it is linearised there, were the unknowns free.
+
+    Attributes:
+        spare: for each channel, its equations less its share of those that the fit uses up.
+    """
+
+    x: Unknowns
+    slopes: np.ndarray
+    noise: np.ndarray
+    spare: np.ndarray
+
+
+def _solve(
+    problem: Problem, used: Rows, components: int, x: Unknowns, dependence: Any
+) -> _Solution:
     """For some of the samples, each of which has `components` errors in each channel."""
+    equations, noise = used.sum() * components, None
 
-    problem: Problem
-    used: Rows
-    components: int
+    def noise_of(errors: np.ndarray, spare: Any) -> np.ndarray:
+        return np.maximum(np.sqrt((errors**2).sum(1) * dependence / spare), problem.least_noise)
 
-    def noise(self, squares: np.ndarray, rank: int, dependence: Any) -> np.ndarray:
-        """From each channel's sum of squares, of which a fit has taken its share."""
-        equations = int(self.used.sum()) * self.components
-        if (spare := equations - rank / len(squares)) <= 0:
-            needed = self.problem.unknowns / (len(squares) * self.components) / (1 - 1 / _FOLDS)
+    for _ in range(_MOST_ROUNDS):
+        both = problem.linearised(x, used)
+        slopes, errors = both[..., :-1], both[..., -1]
+        last = noise_of(errors, equations) if noise is None else noise
+        # Noise is what no change of the unknowns would explain, however large.
+        directions, strengths, _ = np.linalg.svd(weighed(slopes, last), full_matrices=False)
+        directions = directions[:, strengths > EXACT * strengths[0]]
+        explained = (directions @ (weighed(errors, last) @ directions)).reshape(errors.shape)
+        spare = equations - (directions**2).sum(1).reshape(errors.shape).sum(1)
+        if spare.min() < _FEWEST_SPARE:
             raise JaxkinError(
-                f"too few samples: {len(self.used)} leave no equation to spare for the "
-                f"{self.problem.unknowns} numbers that are fitted, once a fifth is held out. Give "
-                f"{math.ceil(needed) + 1} or better many more, or choose fewer parameters"
+                f"too few samples: once a fifth is held out, {len(used)} leave no equation to "
+                f"spare for the noise of {problem.channels[spare.argmin()][0]!r}. Give at least "
+                f"{2 * len(used)}, or fit fewer than {len(x)} numbers"
             )
-        return np.maximum(np.sqrt(squares * dependence / spare), self.problem.least_noise)
-
-    def solve(self, x: Unknowns, dependence: Any = 1.0) -> tuple[Unknowns, np.ndarray, int]:
-        """Also the errors' Jacobian at the last round's start, and its rank."""
-        noise = None
-        for _ in range(_MOST_ROUNDS):
-            both = self.problem.linearised(x, self.used)
-            slopes, errors = both[..., :-1], both[..., -1]
-            last = self.noise((errors**2).sum(1), 0, dependence) if noise is None else noise
-            # Noise is what no change of the unknowns would explain, however large.
-            step, _, rank, _ = np.linalg.lstsq(weighed(slopes, last), weighed(errors, last), EXACT)
-            unexplained = ((errors - slopes @ step) ** 2).sum(1)
-            noise = np.maximum(self.noise(unexplained, int(rank), dependence), last / _QUIETER)
-            start, x = x, self.problem.improved(x, self.used, noise)
-            moved = np.linalg.norm(weighed(slopes @ (x - start), noise))
-            if moved < _SETTLED * len(x) ** 0.5 and np.allclose(noise, last, _SETTLED, 0):
-                return x, slopes, int(rank)
-        raise JaxkinError(
-            "the fit does not settle: the model may be too far from the measurements. Check "
-            "their units, their signs and the order of the joints"
-        )
+        noise = np.maximum(noise_of(errors - explained * last[:, None], spare), last / _QUIETER)
+        start, x = x, problem.improved(x, used, noise)
+        moved = np.linalg.norm(weighed(slopes @ (x - start), noise))
+        if moved < _SETTLED * len(x) ** 0.5 and np.allclose(noise, last, _SETTLED, 0):
+            return _Solution(x, slopes, noise, spare)
+    raise JaxkinError(f"the fit does not settle, so the model may be far from the data: {_ADVICE}")
 
 
 def estimate(problem: Problem) -> Fit:
@@ -162,13 +176,22 @@ def estimate(problem: Problem) -> Fit:
     # Neighbours in a log are alike, so whole stretches are held out.
     held = np.arange(count) * min(count, _FOLDS**2) // count % _FOLDS == _FOLDS // 2
     before = problem.errors(model)
-    part, whole = (_Solver(problem, used, before.shape[2]) for used in (~held, held | ~held))
-    first, *_ = part.solve(model)
-    trial = problem.errors(first)
-    x, slopes, rank = whole.solve(first, _dependence(trial[~held]))
+    first = _solve(problem, ~held, before.shape[2], model, 1.0).x
+    trial, every = problem.errors(first), np.ones(count, bool)
+    x, slopes, least, spare = _solve(
+        problem, every, before.shape[2], first, _dependence(trial[~held])
+    )
     after = problem.errors(x)
+    scatter = np.maximum(np.sqrt((after**2).sum((0, 2)) / spare), problem.least_noise)
+    if (worse := scatter / least).max() > _SUSPECT:
+        warnings.warn(
+            f"only values that are impossible, or far from the model's, would fit "
+            f"{problem.channels[worse.argmax()][0]!r} well: {_ADVICE}",
+            stacklevel=3,
+        )
 
-    noise = whole.noise((after**2).sum((0, 2)), rank, _dependence(after))
+    # The standard errors are those of the data alone. The faint prior only keeps them finite.
+    noise = scatter * _dependence(after) ** 0.5
     matrix = np.concatenate([weighed(slopes, noise), EXACT**0.5 * np.eye(len(x))])
     _, strengths, directions = np.linalg.svd(matrix, full_matrices=False)
     old, new, uncertainty = problem.values(model), problem.values(x), {}

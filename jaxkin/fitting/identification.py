@@ -22,26 +22,29 @@ from jaxkin.dynamics.tree import Setting
 from jaxkin.errors import JaxkinError, listing
 from jaxkin.fitting import estimation
 from jaxkin.fitting.estimation import EXACT, Rows, Unknowns
-from jaxkin.fitting.moments import Moments
+from jaxkin.fitting.moments import Moments, with_slopes
 from jaxkin.fitting.parameters import OF_BODIES, OF_DRIVES, chosen, parameters, with_parameters
 from jaxkin.fitting.result import Fit
-from jaxkin.kinematics.forward import forward
+from jaxkin.kinematics.forward import forward, track
 from jaxkin.kinematics.frames.geometry import cast
 from jaxkin.kinematics.motion import Motion, coordinates_of
+from jaxkin.logs.log import Log
 from jaxkin.model.inertias import NO_ROTORS
 from jaxkin.model.mechanism import Mechanism
 
-_USUAL = (*OF_BODIES, "rotor_inertia", "damping", "friction")
+USUAL = (*OF_BODIES, "rotor_inertia", "damping", "friction")
 _SEEN_AT_REST = ("mass", "center", "stiffness")
-_SAMPLES_AT_ONCE, _MOST_CUTTINGS = 1024, 300
+# An estimated speed under this many of its likely errors has no sign, and so no friction.
+_SURE_SPEED = 4.0
+_SAMPLES_AT_ONCE, _MOST_CUTTINGS, _MOST_HALVINGS = 1024, 300, 30
 
 
 def identify(
     mechanism: Mechanism,
-    jets: ArrayLike | Motion,
-    efforts: ArrayLike,
+    jets: ArrayLike | Motion | Log,
+    efforts: ArrayLike | None = None,
     *,
-    fit: str | Sequence[str] = _USUAL,
+    fit: str | Sequence[str] = USUAL,
     gravity: ArrayLike | Sequence[float] | None = None,
     payload: Payload | Sequence[Payload] = (),
 ) -> Fit:
@@ -51,21 +54,18 @@ def identify(
     near the model's value as it can, and fitted bodies are physical. Samples with NaN are left out.
 
     Args:
-        jets: (samples, 3 or more, active), as for `forward`; or a `Motion`, as from `track`.
-        efforts: (samples, active), at the joints.
+        jets: (samples, 3 or more, active), as for `forward`; a `Motion`; or a `Log`, which is
+            tracked, and whose unsure rows near an end are left out.
+        efforts: (samples, active), at the joints. By default, those of a `Log`.
         fit: names, as for `parameters`, of any of the default fields or of `stiffness`.
         gravity, payload: those during the recording, as for `inverse_dynamics`.
     """
     estimation.require_numbers(mechanism, (jets, efforts, gravity, payload), "identify")
-    dtype, count = mechanism.reference.dtype, len(mechanism.active)
+    dtype = mechanism.reference.dtype
     with jax.enable_x64(True):
         mechanism = cast(mechanism, float)
         picked = chosen(mechanism, fit, OF_BODIES + OF_DRIVES)
-        layout = f"(samples, {count}), for {listing(mechanism.active)}"
-        measured = np.asarray(real_array(efforts, "efforts", layout, (None, count), float))
-        if measured.ndim != 2:
-            raise JaxkinError(f"efforts must have the shape {layout}, not {measured.shape}")
-        motion = _motion(mechanism, jets)
+        motion, measured = _samples(mechanism, jets, efforts)
         jet = np.asarray(coordinates_of(mechanism, motion)[:, :3], float)
         mechanism = with_parameters(mechanism, parameters(mechanism, [*picked]))
         options = payload, 1, None, gravity, Losses(True, True, True)
@@ -78,6 +78,9 @@ def identify(
         _require_motion(mechanism, jet[kept], {field for field, _ in picked.values()})
         problem = _Identification(setting, model, picked, jet[kept], measured[kept])
         found = estimation.estimate(problem)
+    for name, spread in found.uncertainty.items():
+        # A body of next to no mass has no centre to speak of.
+        spread[name.endswith(".center") & (spread > float(mechanism.length_scale))] = np.inf
     fitted = dataclasses.replace(found.mechanism, topology=mechanism.topology)
     return dataclasses.replace(found, mechanism=cast(fitted, dtype))
 
@@ -89,19 +92,36 @@ def _without_rotor_caveat(mechanism: Mechanism, picked: Any) -> Mechanism:
     return dataclasses.replace(mechanism, topology=topology)
 
 
-def _motion(mechanism: Mechanism, jets: Any) -> Motion:
-    count = len(mechanism.active)
-    layout = f"(samples, 3, {count}): positions, velocities and accelerations"
-    given = jets.active if isinstance(jets, Motion) else jets
-    given = real_array(given, "jets", layout, (None, None, count), float)
+def _samples(mechanism: Mechanism, jets: Any, efforts: Any) -> tuple[Motion, np.ndarray]:
+    names, log = mechanism.active, jets if isinstance(jets, Log) else None
+    efforts = log.efforts if log and efforts is None else efforts
+    if efforts is None:
+        raise JaxkinError(
+            f"there are no efforts to fit. A log has them in columns such as '{names[0]}_effort'"
+        )
+    measured = estimation.per_sample(mechanism, efforts, "efforts")
+    if len(measured) and (lacking := np.isnan(measured).all(0)).any():
+        raise JaxkinError(
+            f"no sample has the effort of {listing(np.array(names)[lacking].tolist())}. Record it, "
+            "or `lock` a joint that stays still"
+        )
+    layout = f"(samples, 3, {len(names)}): positions, velocities and accelerations"
+    given = log.jets if log else jets.active if isinstance(jets, Motion) else jets
+    given = real_array(given, "jets", layout, (None, None, len(names)), float)
     if given.ndim != 3 or given.shape[1] < 3:
         raise JaxkinError(f"jets must have the shape {layout}, not {given.shape}")
-    return jets if isinstance(jets, Motion) else forward(mechanism, given[:, :3], ())
+    if not log:
+        motion = jets if isinstance(jets, Motion) else forward(mechanism, given[:, :3], ())
+        return motion, measured
+    jet, sure = np.array(given[:, :3]), ~log.near_end
+    jet[:, 1] *= np.abs(jet[:, 1]) >= _SURE_SPEED * log.error[1]
+    motion = jax.tree.map(lambda own: np.asarray(own)[sure], track(mechanism, jet, ()))
+    return motion, measured[sure] if len(measured) == len(sure) else measured
 
 
 def _require_motion(mechanism: Mechanism, jet: np.ndarray, fields: set[str]) -> None:
     travel = np.ptp(jet[:, 0], axis=0) / estimation.units_of(mechanism)
-    unseen = [field for field in _USUAL if field in fields and field not in _SEEN_AT_REST]
+    unseen = [field for field in USUAL if field in fields and field not in _SEEN_AT_REST]
     if unseen and (travel.max() < estimation.AT_REST or not jet[:, 1:].any()):
         raise JaxkinError(
             f"the mechanism is at rest in these samples, and {listing(unseen)} show only in "
@@ -126,15 +146,16 @@ def _efforts(setting: Setting, model: Loaded, jet: Any) -> Any:
     return forces_of((setting, False), model, jet, np.zeros((), np.int32)).effort[:, 0]
 
 
-def _shortest(matrix: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """The shortest z with `matrix @ z >= bounds`, by Lawson and Hanson's reduction to NNLS."""
+def _shortest(matrix: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shortest z with `matrix @ z >= bounds`, and which rows bind, by Lawson and Hanson."""
     from scipy.optimize import nnls  # It takes a while to import.
 
     rows = np.c_[matrix, bounds] / np.linalg.norm(matrix, axis=1, keepdims=True)
     rows[:, -1] /= (size := rows[:, -1].max())
     last = np.eye(rows.shape[1])[-1]
-    left = nnls(rows.T, last, maxiter=30 * len(rows))[0] @ rows - last
-    return -size * left[:-1] / left[-1]
+    weights = nnls(rows.T, last, maxiter=30 * len(rows))[0]
+    left = weights @ rows - last
+    return -size * left[:-1] / left[-1], weights > 0
 
 
 class _Identification:
@@ -161,7 +182,6 @@ class _Identification:
             mechanism, picked, work, np.sqrt(((jet / units)[..., active] ** 2).mean((0, 2)))
         )
         self.unknowns, self.samples = len(self.moments.free), len(jet)
-        self.cuts = np.zeros((0, self.unknowns + 1))
         self.factors: dict[bytes, np.ndarray] = {}
 
     def _factors(self, used: Rows) -> np.ndarray:
@@ -169,7 +189,7 @@ class _Identification:
         if (key := used.tobytes()) not in self.factors:
             rows, size = np.flatnonzero(used), min(_SAMPLES_AT_ONCE, self.samples)
             errors = self._errors(self.model.mechanism)
-            factors = np.zeros((len(self.channels), 0, len(self.moments.sizes) + 1))
+            factors: Any = np.zeros((len(self.channels), 0, len(self.moments.sizes) + 1))
             for own in np.split(rows, range(size, len(rows), size)):
                 given = self.moments, self.jet[np.resize(own, size)]
                 regressor = np.asarray(_regressor(self.setting, self.model, *given))[: len(own)]
@@ -186,23 +206,32 @@ class _Identification:
         return self._errors(self.mechanism(x))
 
     def linearised(self, x: Unknowns, used: Rows) -> np.ndarray:
-        factors, (features, slopes) = self._factors(used), self.moments.features(x)
+        factors, (features, slopes) = self._factors(used), with_slopes(self.moments.features, x)
         return np.dstack([factors[..., :-1] @ slopes, factors @ np.r_[features, 1]])
 
     def improved(self, x: Unknowns, used: Rows, noise: np.ndarray) -> Unknowns:
         """By cutting planes: each result that is not physical adds linear inequalities."""
         rows = np.r_[estimation.weighed(self.linearised(x, used), noise), np.c_[np.eye(len(x)), x]]
-        triangle = np.linalg.qr(rows, "r")
+        triangle: Any = np.linalg.qr(rows, "r")
         # At `best + spread @ z` the cost is |z|² above its least.
         spread = np.linalg.inv(triangle[:-1, :-1])
         found = best = x - spread @ triangle[:-1, -1]
+        cuts = np.zeros((0, len(x) + 1))
         for _ in range(_MOST_CUTTINGS):
-            self.cuts = np.r_[self.cuts, new := self.moments.cuts(found)]
-            if not len(new):
+            if not len(new := self.moments.cuts(found)):
                 break
-            bounds = -self.cuts @ np.r_[best, 1]
-            found = best + spread @ _shortest(self.cuts[:, :-1] @ spread, bounds)
-        return found
+            cuts = np.r_[cuts, new]
+            step, binding = _shortest(cuts[:, :-1] @ spread, -cuts @ np.r_[best, 1])
+            found, cuts = (
+                best + spread @ step,
+                cuts[binding | (np.arange(len(cuts)) >= len(cuts) - len(x))],
+            )
+
+        # A centre that is fitted without its inertia is not linear, so the step may be too long.
+        trials = x + (found - x) * 0.5 ** np.arange(_MOST_HALVINGS)[:, None]
+        features = np.c_[self.moments.features(trials), np.ones(len(trials))]
+        errors = estimation.weighed(self._factors(used) @ features.T, noise)
+        return trials[((errors**2).sum(0) + (trials**2).sum(1)).argmin()]
 
     def values(self, x: Unknowns) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         return self.moments.values(x)

@@ -28,7 +28,7 @@ _ORDERS = {"stiffness": 0, "damping": 1, "rotor_inertia": 2}
 """The derivative of its coordinate that each property multiplies. Friction has none."""
 
 
-def _with_slopes(function: Callable[[Any], Any], x: np.ndarray) -> Any:
+def with_slopes(function: Callable[[Any], Any], x: np.ndarray) -> Any:
     """Each array that a function gives, with its Jacobian. A complex step is exact to rounding."""
     step = EXACT**4
     found = function(x + 1j * step * np.eye(len(x)))
@@ -120,12 +120,14 @@ class Moments(eqx.Module):
         ]
 
     def _changes(self, x: Any) -> Any:
-        return x @ np.eye(len(self.sizes))[self.free]
+        changes = np.zeros((*x.shape[:-1], len(self.sizes)), x.dtype)
+        changes[..., self.free] = x
+        return changes
 
     def probe(self, mechanism: Mechanism, changes: Array) -> Mechanism:
         """A mechanism whose efforts have the regressor's columns as their slopes, at no change."""
         (moments, drives), frames = self._split(changes * self.sizes), np.array(self.frames, int)
-        leaves = {
+        leaves: dict[str, Any] = {
             "mass": mechanism.mass.at[frames].set(1 + moments[:, 3, 3]),
             "center": mechanism.center.at[frames].set(self.pivots + moments[:, :3, 3]),
             "inertia": mechanism.inertia.at[frames].set(_swapped(moments[:, :3, :3], 1.0)),
@@ -144,17 +146,13 @@ class Moments(eqx.Module):
         center = moments[..., :3, 3] / np.where(mass.real > least, mass, least)
         return center, center[..., None] * moments[..., 3:, :3]
 
-    def features(self, x: Unknowns) -> tuple[np.ndarray, np.ndarray]:
-        """Their changes from the model, in units of their sizes; and the Jacobian."""
-
-        def changes(x: Any) -> Any:
-            found = self._changes(x)
-            shift = self._centred(self._split(self.model + self.sizes * found)[0])[1]
-            places = self._split(np.arange(len(self.sizes)))[0][:, :3, :3]
-            found[:, places] += self.carried[:, None, None] * shift / self.sizes[places]
-            return found
-
-        return _with_slopes(changes, x)
+    def features(self, x: Any) -> Any:
+        """Their changes from the model, in units of their sizes. `x` may have batch axes."""
+        found = self._changes(x)
+        shift = self._centred(self._split(self.model + self.sizes * found)[0])[1]
+        places = self._split(np.arange(len(self.sizes)))[0][:, :3, :3]
+        found[..., places] += self.carried[:, None, None] * shift / self.sizes[places]
+        return found
 
     def _constrained(self, features: Any) -> tuple[Any, Any]:
         """Each P, less what does not bear on whether the fitted fields are physical; and drives."""
@@ -193,5 +191,5 @@ class Moments(eqx.Module):
                 for name, own in self.picked
             }
 
-        found = _with_slopes(fields, x - excess[self.free])
+        found = with_slopes(fields, x - excess[self.free])
         return {name: found[name] for name, _ in self.picked}

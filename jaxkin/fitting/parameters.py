@@ -79,7 +79,7 @@ def chosen(
     mechanism: Mechanism, names: str | Sequence[str], fields: Sequence[str] = _ALL
 ) -> dict[str, Parameter]:
     """By their full names, the parameters that some names or patterns stand for."""
-    found = {}
+    found: dict[str, Parameter] = {}
     for name in [names] if isinstance(names, str) else names:
         pattern, _, field = str(name).rpartition(".")
         index_of(field, fields, f"kind of parameter, in {name!r}:")

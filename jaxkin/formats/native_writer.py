@@ -25,11 +25,15 @@ def save(mechanism: Mechanism, path: PathLike) -> None:
     """
     if not isinstance(mechanism, Mechanism):
         raise JaxkinError(f"save takes a Mechanism, then a path, not {type(mechanism).__name__}")
-    if not str(path).lower().endswith(SUFFIXES):
-        raise JaxkinError(f"{path}: a mechanism is saved as YAML, so name the file *.yaml")
+    require_yaml_name(path)
     text = safe_yaml.dump(_Writer(mechanism).document())
     with atomic_write(path) as stream:
         stream.write(text)
+
+
+def require_yaml_name(path: PathLike) -> None:
+    if not str(path).lower().endswith(SUFFIXES):
+        raise JaxkinError(f"{path}: a mechanism is saved as YAML, so name the file *.yaml")
 
 
 def _changed(**fields: tuple[Any, Any]) -> dict[str, Any]:

@@ -85,9 +85,8 @@ def _counted(messages: Iterator[Message], advance: Callable[[int], object]) -> I
 def _message(number: int, received: int, state: Any) -> Message:
     # A publisher that leaves its header empty is timed by the recorder's clock.
     stamp = state.header.stamp.sec * 10**9 + state.header.stamp.nanosec or received
-    return Message(
-        number, stamp, tuple(state.name), [state.position.tolist(), state.velocity.tolist()]
-    )
+    jet = [state.position.tolist(), state.velocity.tolist()]
+    return Message(number, stamp, tuple(state.name), jet, state.effort.tolist())
 
 
 def _choose_topic(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxkin.catalog.names import UR_JOINTS
 from jaxkin.errors import JaxkinError, index_of, listing
-from jaxkin.logs.table import Table, column_name, split_unit
+from jaxkin.logs.table import EFFORT, Table, column_name, split_unit
 
 TIME_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
@@ -43,6 +43,7 @@ _ORDER_WORDS = (
     ("snap",),
 )
 _ORDER_OF = {word: order for order, words in enumerate(_ORDER_WORDS) for word in words}
+_ORDER_OF |= {"effort": EFFORT, "torque": EFFORT}
 
 
 class Reading(NamedTuple):
@@ -196,24 +197,25 @@ def _mapped_column(headings: Headings, heading: str, order: int) -> Column | Non
     )
 
 
+def find_column(
+    headings: Headings, mapped: Mapping[tuple[int, str], str], name: str, order: int
+) -> Column | None:
+    """`mapped` has headings by (order, name). That of a position leads to its derivatives too."""
+    if (order, name) in mapped:
+        return _mapped_column(headings, mapped[order, name], 0)
+    if (0, name) in mapped:
+        return _mapped_column(headings, mapped[0, name], order)
+    return headings.find(name, order)
+
+
 def find_joints(
     headings: Headings, active: Sequence[str], mapped: Mapping[tuple[int, str], str], order: int
 ) -> dict[tuple[int, int], Column]:
-    """The columns by (order, active coordinate), for the coordinates whose positions are there.
-
-    Args:
-        mapped: headings by (order, name). That of a position leads to its derivatives too.
-    """
+    """The columns by (order, active coordinate), for the coordinates whose positions are there."""
     found: dict[tuple[int, int], Column] = {}
     for index, name in enumerate(active):
         for n in range(order + 1):
-            if (n, name) in mapped:
-                column = _mapped_column(headings, mapped[n, name], 0)
-            elif (0, name) in mapped:
-                column = _mapped_column(headings, mapped[0, name], n)
-            else:
-                column = headings.find(name, n)
-            if column:
+            if column := find_column(headings, mapped, name, n):
                 found[n, index] = column
             elif not n:
                 break

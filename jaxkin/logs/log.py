@@ -20,6 +20,8 @@ class Log(eqx.Module):
         notes: what was estimated, converted or left out.
         warnings: what was mended, and what may make the result wrong.
         doubtful: the entries that a warning puts in doubt. No limit on them can be confirmed.
+        efforts: the recorded torques and forces, unsmoothed. NaN where a joint or a row lacks
+            them, and None if the log has none.
     """
 
     time: Float[np.ndarray, " rows"]
@@ -32,6 +34,7 @@ class Log(eqx.Module):
     notes: tuple[str, ...] = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
     doubtful: Bool[np.ndarray, "orders active"] | None = None
+    efforts: Float[np.ndarray, "rows active"] | None = None
 
     def __post_init__(self) -> None:
         if self.doubtful is None:

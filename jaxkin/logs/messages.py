@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxkin.errors import JaxkinError
-from jaxkin.logs.table import Table, check_size, column_name, table_in_memory
+from jaxkin.logs.table import EFFORT, Table, check_size, column_name, table_in_memory
 from jaxkin.planning.limits import derivative_name
 
 NANOSECONDS = 10**9
@@ -21,19 +21,24 @@ class Message(NamedTuple):
     nanoseconds: int
     names: tuple[str, ...]
     jet: Sequence[Sequence[float]]
+    efforts: Sequence[float] = ()
 
 
 def message_table(path: str, messages: Iterable[Message], place: str = "line") -> Table:
     """Messages may list different joints, in different orders; what one lacks is NaN."""
     lines, stamps = array.array("q"), array.array("q")
     groups: dict[tuple[tuple[str, ...], int], tuple[array.array, array.array]] = {}
-    for row, (line, nanoseconds, names, jet) in enumerate(messages):
+    unmatched = array.array("q")
+    for row, (line, nanoseconds, names, jet, efforts) in enumerate(messages):
         if abs(nanoseconds) >= 2**62:
             raise JaxkinError(f"{path}, {place} {line}: the time stamp is out of range")
         check_size(path, row, len(names) * len(jet))
         lines.append(line)
         stamps.append(nanoseconds)
-        for order, values in enumerate(jet):
+        if len(efforts) not in (0, len(names)):
+            unmatched.append(line)
+            efforts = ()
+        for order, values in [*enumerate(jet), (EFFORT, efforts)]:
             if not len(values):
                 continue
             if len(values) != len(names):
@@ -48,7 +53,7 @@ def message_table(path: str, messages: Iterable[Message], place: str = "line") -
             groups[names, order][0].append(row)
             groups[names, order][1].extend(values)
     keys = dict.fromkeys((name, order) for names, order in groups for name in names)
-    if not keys:
+    if all(order == EFFORT for _, order in keys):
         raise JaxkinError(f"{path}: no message holds joint positions")
     check_size(path, len(lines), len(keys))
     columns = {key: np.full(len(lines), np.nan) for key in keys}
@@ -57,4 +62,10 @@ def message_table(path: str, messages: Iterable[Message], place: str = "line") -
             columns[name, order][np.asarray(rows)] = column
     labelled = [(column_name(*key), column) for key, column in columns.items()]
     time = ("t [ns]", np.asarray(stamps))
-    return table_in_memory(path, [time, *labelled], np.asarray(lines), place=place, in_radians=True)
+    warnings = [
+        f"left out efforts that do not match the joints' names, the first at {place} {line}"
+        for line in unmatched[:1]
+    ]
+    return table_in_memory(
+        path, [time, *labelled], np.asarray(lines), place=place, in_radians=True, warnings=warnings
+    )

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxkin.errors import JaxkinError, listing
 from jaxkin.logs.table import (
+    EFFORT,
     MAX_COLUMNS,
     MAX_UNPACKED_BYTES,
     Table,
@@ -26,6 +27,7 @@ _STACKS = (
     ("qddd", "jerk", "jerks"),
     ("qdddd", "snap", "snaps"),
 )
+_EFFORTS = ("effort", "efforts", "tau")
 # What NumPy and zipfile raise between them on a damaged archive.
 _DAMAGE = (
     ValueError,
@@ -139,6 +141,10 @@ def _table(path: str, arrays: dict[str, np.ndarray], wanted: Wanted) -> Table:
             stacked += [
                 (column_name(name, order + n), jet[:, n, i]) for i, name in enumerate(names)
             ]
+    for key in _EFFORTS:
+        if key in numeric and numeric[key].shape[1:] == (len(names or ()),):
+            labels = (column_name(name, EFFORT) for name in names or ())
+            columns += zip(labels, numeric[key].T, strict=True)
     columns = stacked + columns
     if not columns:
         raise JaxkinError(

@@ -15,7 +15,7 @@ SHORTEST_STEP = 1e-12
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """See `read_log`. Each value of `scale` is a factor and an offset."""
+    """See `read_log`. Each value of a scale is a factor and an offset."""
 
     order: int
     cutoff: float | None
@@ -26,6 +26,7 @@ class Options:
     rate: float | None
     degrees: bool | None
     scale: Mapping[str, tuple[float, float]]
+    effort_scale: Mapping[str, tuple[float, float]]
     max_gap: float | None
     positions_only: bool
     as_given: bool

@@ -45,7 +45,7 @@ def read_log(
         order: the highest derivative to return.
         cutoff: the frequency in Hz above which the spline smooths; by default chosen from the data.
         columns: (`--map`) the heading of a coordinate's positions, where it is not its name.
-            A key such as `elbow_vel` names the heading of a derivative.
+            A key such as `elbow_vel` or `elbow_effort` names that of a derivative or an effort.
         hold: names or `*` patterns of coordinates that stay still if the log lacks them: at a
             given value, or else at the mechanism's reference.
         time_column: the heading of the time stamps.
@@ -58,7 +58,7 @@ def read_log(
         sort: put the rows in order of time, instead of refusing time that runs backwards.
         as_given: check and mend nothing, but use every row, stamp and derivative as it is.
         scale: by name or pattern, a factor, or a factor and an offset, that turns a coordinate's
-            values into radians or metres.
+            values into radians or metres. A key such as `elbow_effort` is for its efforts.
         topic: the `JointState` topic of a bag, where several hold the joints.
         sheet: the sheet of a workbook, where several do.
         episode: the one `episode_index` to read, instead of all.
@@ -68,6 +68,10 @@ def read_log(
     # SciPy takes a while to import, and most programs read no log.
     from jaxkin.logs import stages
 
+    scales = {name: factor_and_offset(name, value) for name, value in (scale or {}).items()}
+    of_efforts = [
+        name for name in scales if name.endswith("_effort") and name not in mechanism.active
+    ]
     options = Options(
         order=order,
         cutoff=cutoff,
@@ -77,7 +81,8 @@ def read_log(
         time_unit=time_unit,
         rate=rate,
         degrees=degrees,
-        scale={name: factor_and_offset(name, value) for name, value in (scale or {}).items()},
+        scale={name: value for name, value in scales.items() if name not in of_efforts},
+        effort_scale={name.removesuffix("_effort"): scales[name] for name in of_efforts},
         max_gap=max_gap,
         positions_only=positions_only,
         as_given=as_given,

@@ -1,6 +1,7 @@
 """`JointState` messages in the CSV files that ROS's tools write."""
 
 import decimal
+import math
 import re
 from collections.abc import Iterator, Sequence
 
@@ -10,7 +11,7 @@ from jaxkin.logs.delimited import Layout, TextLog
 from jaxkin.logs.messages import NANOSECONDS, Message, message_table
 from jaxkin.logs.table import Table
 
-_ARRAY_COLUMN = re.compile(r"(?:^|[./])(name|position|velocity)(?:[._\[]?(\d{1,5})\]?)?$")
+_ARRAY_COLUMN = re.compile(r"(?:^|[./])(name|position|velocity|effort)(?:[._\[]?(\d{1,5})\]?)?$")
 _NO_NAME = re.compile(r"^(#|n/a$|$)|\d[.,．]\d", re.IGNORECASE)
 _CLOCKS = (
     (r"stamp[./_]secs?$", r"stamp[./_](nanosec|nsecs?)$"),
@@ -48,13 +49,25 @@ def _name_count(cells: Sequence[str]) -> int:
     return count
 
 
+def _efforts(cells: Sequence[str]) -> list[float]:
+    """One that cannot be read is missing, and does not cost the message its positions."""
+    efforts = []
+    for cell in filter(str.strip, cells):
+        try:
+            efforts.append(float(cell))
+        except ValueError:
+            efforts.append(math.nan)
+    return efforts
+
+
 def _headed_message(
     line: int, cells: Sequence[str], arrays: dict[str, list[int]], clocks: Sequence[Sequence[int]]
 ) -> Message:
     # A publisher that leaves its header empty is timed by the recorder's clock.
     stamp = next((stamp for clock in clocks if (stamp := _stamp(cells, clock))), 0)
     jet = [list(map(float, _items(cells, arrays.get(key, ())))) for key in ("position", "velocity")]
-    return Message(line, stamp, tuple(_items(cells, arrays["name"])), jet)
+    efforts = _efforts(_items(cells, arrays.get("effort", ())))
+    return Message(line, stamp, tuple(_items(cells, arrays["name"])), jet, efforts)
 
 
 def _headless_message(line: int, cells: Sequence[str]) -> Message:
@@ -66,7 +79,8 @@ def _headless_message(line: int, cells: Sequence[str]) -> Message:
     names, positions, velocities = (cells[3 + k * count : 3 + (k + 1) * count] for k in range(3))
     velocities = velocities if velocities and velocities[0] else []
     jet = [list(map(float, positions)), list(map(float, velocities))]
-    return Message(line, _stamp(cells, (0, 1)), tuple(map(str.strip, names)), jet)
+    efforts = _efforts(cells[3 + 2 * count + (len(velocities) or 1) :])
+    return Message(line, _stamp(cells, (0, 1)), tuple(map(str.strip, names)), jet, efforts)
 
 
 def joint_state_table(log: TextLog, layout: Layout) -> Table | None:
@@ -123,7 +137,7 @@ def _shifted_message(
     """
     start = arrays["name"][0]
     count = _name_count(cells[start:])
-    keys = ("name", "position", "velocity")[: 3 if len(cells) == start + 4 * count else 2]
+    keys = ("name", "position", "velocity", "effort")[: 4 if len(cells) == start + 4 * count else 2]
     own = {
         key: list(range(start + k * count, start + (k + 1) * count)) for k, key in enumerate(keys)
     }

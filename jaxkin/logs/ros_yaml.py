@@ -60,7 +60,8 @@ def _yaml_messages(path: str, documents: Sequence[Field]) -> Iterator[Message]:
             fields = document.mapping(required=("header", "name", "position"))
             stamp = _nanoseconds(fields["header"].mapping(required=("stamp",))["stamp"])
             names = tuple(fields["name"].texts())
-            yield Message(_line(document), stamp, names, _jet(fields, ("position", "velocity")))
+            *jet, efforts = _jet(fields, ("position", "velocity", "effort"))
+            yield Message(_line(document), stamp, names, jet, efforts)
         return
     found = [trajectory for document in documents for trajectory in _trajectories(document)]
     if not found:
@@ -74,8 +75,8 @@ def _yaml_messages(path: str, documents: Sequence[Field]) -> Iterator[Message]:
     names = tuple(trajectory["joint_names"].texts())
     for point in trajectory["points"].items():
         fields = point.mapping(required=("positions", "time_from_start"))
-        jet = _jet(fields, ("positions", "velocities", "accelerations"))
-        yield Message(_line(point), _nanoseconds(fields["time_from_start"]), names, jet)
+        *jet, efforts = _jet(fields, ("positions", "velocities", "accelerations", "effort"))
+        yield Message(_line(point), _nanoseconds(fields["time_from_start"]), names, jet, efforts)
 
 
 def yaml_table(path: str) -> Table:

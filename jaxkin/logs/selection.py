@@ -34,6 +34,7 @@ class Selection(NamedTuple):
         own_clocks: the time column of each of `joints`, where channels are timed apart.
         episodes: the position of the column that numbers separate runs.
         held: the values of the active coordinates that are kept still.
+        mapped: the headings that options or a known naming give, by (order, name).
     """
 
     time: Column | None
@@ -42,6 +43,8 @@ class Selection(NamedTuple):
     episodes: int | None
     held: dict[int, float]
     in_radians: bool
+    headings: Headings
+    mapped: dict[tuple[int, str], str]
 
 
 def by_pattern(mechanism: Mechanism, values: Mapping[str, Value]) -> dict[int, Value]:
@@ -110,7 +113,10 @@ def select(mechanism: Mechanism, table: Table, options: Options, remarks: Remark
         values = ", ".join(f"{active[index]}={value:.6g}" for index, value in held.items())
         remarks.notes.append(f"not in the log, and held still: {values}")
     episodes = table.labels.index(_EPISODES) if _EPISODES in table.labels else None
-    return Selection(time, joints, own_clocks, episodes, held, table.in_radians or bool(rtde))
+    in_radians = table.in_radians or bool(rtde)
+    return Selection(
+        time, joints, own_clocks, episodes, held, in_radians, headings, implied | mapped
+    )
 
 
 def _target(mechanism: Mechanism, name: str) -> tuple[int, str]:

@@ -8,6 +8,7 @@ from jaxkin.logs import bad_rows, clock, held, units
 from jaxkin.logs.checking import Checked, check_derivatives
 from jaxkin.logs.columns import joint_matcher
 from jaxkin.logs.completion import complete
+from jaxkin.logs.efforts import read_efforts
 from jaxkin.logs.loading import load
 from jaxkin.logs.log import Log
 from jaxkin.logs.opening import open_table
@@ -26,6 +27,7 @@ def read(mechanism: Mechanism, path: str, options: Options) -> Log:
     with open_table(path, _wanted(mechanism, options), options.progress) as table:
         chosen = select(mechanism, table, options, remarks)
         recording = load(table, mechanism.active, chosen, options, remarks)
+        efforts = read_efforts(mechanism, table, chosen, options, remarks)
     remarks.notes[:0], remarks.warnings[:0] = table.notes, dict.fromkeys(table.warnings)
     remarks.doubtful |= table.order_assumed
     without_unit = units.convert(mechanism, recording, table, chosen, options, remarks)
@@ -56,6 +58,7 @@ def read(mechanism: Mechanism, path: str, options: Options) -> Log:
         notes=tuple(remarks.notes),
         warnings=tuple(remarks.warnings),
         doubtful=remarks.doubtful,
+        efforts=None if efforts is None else efforts.at(recording.places),
     )
 
 

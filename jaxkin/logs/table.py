@@ -16,10 +16,14 @@ MAX_COLUMNS = 50_000
 MAX_CELLS = 500_000_000
 
 DERIVATIVE_SUFFIXES = ("", "_vel", "_acc", "_jerk", "_snap")
+EFFORT = -1
+"""Stands for a coordinate's effort, where an order of its derivatives is expected."""
 
 
 def column_name(coordinate: str, order: int) -> str:
-    """The heading of a coordinate's derivative in a trajectory table."""
+    """The heading of a coordinate's derivative, or of its effort, in a trajectory table."""
+    if order == EFFORT:
+        return f"{coordinate}_effort"
     known = order < len(DERIVATIVE_SUFFIXES)
     return coordinate + (DERIVATIVE_SUFFIXES[order] if known else f"_d{order}")
 

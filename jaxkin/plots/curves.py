@@ -23,6 +23,7 @@ _LIMIT, _FAILED, _UNSURE = "#c1121f", "#f4a6a6", "#e9e9e9"
 # With more waypoints than this, their marks would hide the curves.
 MOST_MARKS = 100
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c564b", "#7f7f7f", "#6a3d9a")
+_IN_KEY = ("limit", "measured")
 _LEGEND = {"fontsize": 7, "handlelength": 1.2, "columnspacing": 1}
 _STYLE = {
     "text.parse_math": False,
@@ -36,13 +37,14 @@ _STYLE = {
 
 
 class Curve(NamedTuple):
-    """Values over time, with the levels that they must not pass."""
+    """Values over time, with the levels that they must not pass, and any `measured` ones."""
 
     label: str
     time: np.ndarray
     values: np.ndarray
     colour: str
     limits: Sequence[float] = ()
+    measured: np.ndarray | None = None
 
 
 class Route(NamedTuple):
@@ -114,6 +116,10 @@ def _draw_panel(axes: Any, panel: Panel, gaps: np.ndarray) -> dict[str, Any]:
             linewidth=1.1,
             marker="." if len(rows) < 30 else None,
         )
+        if curve.measured is not None:
+            rows, faint = thinned(curve.measured), {"alpha": 0.35, "markersize": 2, "zorder": 1}
+            dots = curve.time[rows], curve.measured[rows], "."
+            axes.plot(*dots, color=curve.colour, label="measured", **faint)
         for level in filter(np.isfinite, curve.limits):
             colour = _LIMIT if shared else curve.colour
             axes.axhline(level, color=colour, linestyle="--", linewidth=0.9, label="limit")
@@ -201,7 +207,7 @@ def _figure(
                 key["waypoint"] = axes.vlines(
                     marks, 0, 1, transform=across, color="0.6", linestyle=":", linewidth=0.8
                 )
-            key |= {line.get_label(): line for line in axes.lines if line.get_label() == "limit"}
+            key |= {line.get_label(): line for line in axes.lines if line.get_label() in _IN_KEY}
         stack[len(column) - 1].set_xlabel("time (s)")
         stack[len(column) - 1].tick_params(labelbottom=True)
     figure.suptitle(_printable(title))
@@ -224,7 +230,7 @@ def trace_panels(
     mechanism: Mechanism, trace: Trace, limits: Sequence[Limit]
 ) -> list[list[Panel | None]]:
     """Columns for the point, the angular jet if the frame turns, the joints, and any efforts."""
-    time, topology = trace.log.time, mechanism.topology
+    time, topology, measured = trace.log.time, mechanism.topology, trace.log.efforts
 
     def levels(subject: Subject, order: int) -> list[float]:
         chosen = [limit for limit in limits if limit[:2] == (subject, order)]
@@ -269,6 +275,7 @@ def trace_panels(
                 values[:, place],
                 _COLOURS[place % len(_COLOURS)],
                 levels(Effort(index), order),
+                measured[:, place] if measured is not None and order == 2 else None,
             )
             for place, index in enumerate(topology.active)
         ]
@@ -288,7 +295,14 @@ def trace_panels(
         columns.append([Panel("orientation", "quaternion", curves), *angular])
     columns.append([joints(n) for n in orders])
     if trace.effort is not None:
-        columns.append([None, None, *(efforts(n, trace.effort[:, n - 2]) for n in orders[2:])])
+        panels, errors = [efforts(n, trace.effort[:, n - 2]) for n in orders[2:]], None
+        if measured is not None:
+            left = [
+                Curve(own.label, time, own.measured - own.values, own.colour)
+                for own in panels[0].curves
+            ]
+            errors = Panel("effort, measured less predicted", panels[0].unit, left)
+        columns.append([None, errors, *panels])
     return columns
 
 

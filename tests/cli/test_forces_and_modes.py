@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from cli.test_eval import table, write_jets
+from logs.log_samples import text
 
 import jaxkin as jk
 from jaxkin.plots import scene
@@ -32,6 +33,31 @@ def test_efforts_are_written_drawn_and_held_against_limits(run):
     assert "--order 2" in run(f"{command} --effort --order 1").err
     refused = run("eval arm.yaml log.csv --frame tool --effort")
     assert refused.code == 2 and "none of the moving bodies has one" in refused.err
+
+
+def test_a_model_is_fitted_to_a_log_with_rests_and_then_predicts_its_efforts(run):
+    builder = jk.Builder()
+    builder.joint("arm", "revolute", axis=(0, -1, 0))
+    builder.frame("tool", parent="arm", at=(1, 0, 0))
+    builder.body("arm", mass=2.0, center=(0.5, 0, 0))
+    jk.save(builder.build(), "pendulum.yaml")
+    time, random = np.arange(4000) / 500, np.random.default_rng(0)
+    sine, cosine = np.maximum(np.sin(3 * time), 0), np.cos(3 * time)
+    speed, change = 18 * sine**5 * cosine, 54 * (5 * sine**4 * cosine**2 - sine**6)
+    effort = 0.9 * change + 1.2 * 9.81 * np.cos(sine**6) + 0.5 * speed + 2 * np.sign(speed)
+    noisy = [sine**6 + random.normal(0, 1e-6, 4000), effort + random.normal(0, 0.1, 4000)]
+    Path("log.csv").write_text(text(["t", "arm", "arm_effort"], [time, *noisy]))
+
+    result = run("identify pendulum.yaml log.csv -o fitted.yaml")
+    fitted = jk.load("fitted.yaml")
+    assert result.code == 0 and re.search(r"arm.friction +0 +[12]\.", result.out)
+    np.testing.assert_allclose([fitted.damping[0], fitted.friction[0]], [0.5, 2], rtol=0.03)
+    np.testing.assert_allclose(jk.mass_matrix(fitted, [0.0]), 0.9, rtol=0.002)
+    shown = run("eval fitted.yaml log.csv --joint-forces --order 2 --plot out.svg")
+    assert "measured less predicted" in shown.out and ">measured<" in Path("out.svg").read_text()
+    assert "would overwrite an input" in run("identify fitted.yaml log.csv -o ./fitted.yaml").err
+    Path("log.csv").write_text(text(["t", "arm"], [time[:200], noisy[0][:200]]))
+    assert "such as 'arm_effort'" in run("identify pendulum.yaml log.csv -o fitted.yaml").err
 
 
 def test_an_imprecise_row_keeps_its_lower_orders(run):

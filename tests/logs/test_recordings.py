@@ -128,6 +128,84 @@ def test_efforts_are_not_taken_for_velocities(tmp_path):
     assert_follows_motion(read(tmp_path, ros2_csv(velocities=False)))
 
 
+EFFORTS = 3 * POSITIONS
+
+
+def with_efforts(headings=("base_effort", "elbow_torque [Nm]", "slide.effort"), values=EFFORTS):
+    return text(["t", *NAMES, *headings], [TIME, *POSITIONS.T, *values.T])
+
+
+def states(velocity):
+    return [
+        (*divmod(stamp, 10**9), names, q, qd * velocity, [3 * x for x in q])
+        for stamp, names, q, qd in messages()
+    ]
+
+
+WITH_EFFORTS = {
+    "table.csv": with_efforts,
+    "ros2.csv": lambda: lines([s, n, "", *names, *q, "", *f] for s, n, names, q, _, f in states(0)),
+    "rostopic.csv": lambda: lines(
+        [
+            [
+                "%time",
+                *(
+                    f"field.{k}{i}"
+                    for k in ("name", "position", "velocity", "effort")
+                    for i in range(3)
+                ),
+            ]
+        ]
+        + [[s * 10**9 + n, *names, *q, *qd, *f] for s, n, names, q, qd, f in states(1)]
+    ),
+    "echo.txt": lambda: "---\n".join(
+        yaml.safe_dump(
+            {
+                "header": {"stamp": {"sec": s, "nanosec": n}},
+                "name": names,
+                "position": q,
+                "effort": f,
+            }
+        )
+        for s, n, names, q, _, f in states(0)
+    ),
+    "stacked.npz": lambda: archive(t=TIME, joint_names=NAMES, q=POSITIONS, tau=EFFORTS),
+}
+
+
+@pytest.mark.parametrize("name", WITH_EFFORTS)
+def test_recording_gives_its_efforts(tmp_path, name):
+    log = read(tmp_path, WITH_EFFORTS[name](), name=name, order=1)
+    np.testing.assert_allclose(log.efforts, EFFORTS, rtol=1e-15)
+    assert not log.warnings
+
+
+def test_efforts_stay_with_their_rows_and_take_options(tmp_path):
+    header, *rows = with_efforts(("base_effort", "amps [A]", "other")).splitlines(keepends=True)
+    options = {"columns": {"Elbow_effort": "amps [A]"}, "scale": {"Elbow_effort": -2}}
+    log = read(tmp_path, "".join([header, *rows[::-1], rows[7]]), order=1, sort=True, **options)
+    np.testing.assert_array_equal(log.efforts, EFFORTS * [1, -2, np.nan])
+    assert read(tmp_path, text(), order=0).efforts is None
+
+
+@pytest.mark.parametrize(
+    ("content", "reason"),
+    [
+        (with_efforts(("base_effort [%]", "a", "b")), "is not in N m"),
+        (with_efforts(values=np.full((400, 3), "off")), "'off'"),
+        (
+            lines([s, n, "", *names, *q, *qd, *f, *f] for s, n, names, q, qd, f in states(1)),
+            "do not match",
+        ),
+    ],
+    ids=["unit", "text", "count"],
+)
+def test_faulty_efforts_do_not_cost_the_motion(tmp_path, content, reason):
+    log = read(tmp_path, content, order=0)
+    assert log.efforts is None and reason in log.warnings[0]
+    np.testing.assert_array_equal(log.jets[:, 0], POSITIONS)
+
+
 def test_archive_with_an_array_for_each_joint(tmp_path):
     content = archive(t=TIME, **dict(zip(NAMES, POSITIONS.T, strict=True)))
     assert_follows_motion(read(tmp_path, content, name="log.npz"))

@@ -39,7 +39,7 @@ def write_bag(path, storage, topics, jets=JETS, stamped=True):
             connection = writer.add_connection(topic, STATE, typestore=store)
             for stamp, jet in zip(STAMPS.tolist(), scale * jets, strict=True):
                 head = header(*sequence, time(*divmod(stamp * stamped, 10**9)), "")
-                message = store.types[STATE](head, list(names), jet[0], jet[1], np.empty(0))
+                message = store.types[STATE](head, list(names), jet[0], jet[1], -jet[0])
                 late = stamp % 7919 * 100 * stamped
                 writer.write(connection, stamp + late, encode(message, STATE))
     return path
@@ -52,6 +52,7 @@ def test_bag_gives_the_topic_that_holds_the_joints(tmp_path, storage):
     for path in [bag, *files]:
         log = read(path, order=1)
         assert_follows_motion(log, tolerance=1e-15)
+        np.testing.assert_array_equal(log.efforts, -POSITIONS)
         assert log.start == pytest.approx(STAMPS[0] / 1e9, abs=1e-6) and not log.warnings
     largest = max(files or [bag], key=lambda file: file.stat().st_size)
     largest.write_bytes(largest.read_bytes()[:5000])
