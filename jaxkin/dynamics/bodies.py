@@ -25,6 +25,9 @@ class Inertia:
     first_moment: Vector = Vector()
     tensor: Tensor = Tensor(Vector(), Vector(), Vector())
 
+    def trace(self) -> Scalar:
+        return self.tensor.x.x + self.tensor.y.y + self.tensor.z.z
+
     def __matmul__(self, twist: DualVector) -> DualVector:
         """The momentum."""
         return DualVector(
@@ -39,7 +42,9 @@ def joined(whole: Inertia, frame: DualTensor, part: Inertia) -> Inertia:
     own = rotation @ part.first_moment
     moment = own + place * part.mass
     shift = (place.cross(axis.cross(moment)) + own.cross(axis.cross(place)) for axis in Tensor())
-    tensor = whole.tensor + rotation @ part.tensor @ rotation.transposed() + Tensor(*shift)
+    x, y, _ = rotation @ (part.tensor @ rotation.transposed())
+    turned = Tensor(x, y, Vector(z=part.trace() - x.x - y.y))  # A turn keeps the trace.
+    tensor = whole.tensor + turned + Tensor(*shift)
     # One number stands for each pair of equal entries, so that it is computed once.
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = tensor
     symmetric = Tensor(Vector(xx, xy, xz), Vector(xy, yy, yz), Vector(xz, yz, zz))

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from jaxkin.algebra.dual import DualTensor, DualVector
 from jaxkin.algebra.least_squares import Row
 from jaxkin.algebra.norms import dot, sparse_dot
-from jaxkin.algebra.vectors import Tensor, Vector
+from jaxkin.algebra.vectors import Vector
 from jaxkin.dynamics.bodies import Inertia, joined
 from jaxkin.dynamics.inputs import Loaded, Payload, finite_loads, loaded
 from jaxkin.dynamics.joints import MovingBody
@@ -125,7 +125,7 @@ def _of_tree(tree: Tree) -> tuple[list[Row], Row]:
     matrix: list[Row] = [{} for _ in tree.topology.coordinates]
     carried: list[dict[int, DualVector]] = [{} for _ in joints]
 
-    polar = [sum(map(Vector.dot, body.inertia.tensor, Tensor())) for body in bodies]
+    polar = [body.inertia.trace() for body in bodies]
 
     def enter(column: int, rows: range, entries: list[Scalar]) -> None:
         for row, entry in zip(rows, entries, strict=True):
