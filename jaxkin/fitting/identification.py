@@ -135,9 +135,8 @@ def _regressor(setting: Setting, model: Loaded, moments: Moments, jet: Any) -> A
     """(samples, active, features)."""
 
     def efforts(change: Any) -> Any:
-        return _efforts(
-            setting, model._replace(mechanism=moments.probe(model.mechanism, change)), jet
-        )
+        probe = moments.probe(model.mechanism, change)
+        return _efforts(setting, model._replace(mechanism=probe), jet)
 
     return jax.jacfwd(efforts)(jnp.zeros(len(moments.sizes)))
 
@@ -222,13 +221,13 @@ class _Identification:
                 break
             cuts = np.r_[cuts, new]
             step, binding = _shortest(cuts[:, :-1] @ spread, -cuts @ np.r_[best, 1])
-            found, cuts = (
-                best + spread @ step,
-                cuts[binding | (np.arange(len(cuts)) >= len(cuts) - len(x))],
-            )
+            binding[-len(x) :] = True  # The latest cuts are kept too, as they may bind again.
+            found, cuts = best + spread @ step, cuts[binding]
+        return found if len(self.moments.cuts(x)) else self._best_between(x, found, used, noise)
 
-        # A centre that is fitted without its inertia is not linear, so the step may be too long.
-        trials = x + (found - x) * 0.5 ** np.arange(_MOST_HALVINGS)[:, None]
+    def _best_between(self, x: Unknowns, end: Unknowns, used: Rows, noise: np.ndarray) -> Unknowns:
+        """A centre that is fitted without its inertia is not linear, so a step may be too long."""
+        trials = x + (end - x) * 0.5 ** np.arange(_MOST_HALVINGS)[:, None]
         features = np.c_[self.moments.features(trials), np.ones(len(trials))]
         errors = estimation.weighed(self._factors(used) @ features.T, noise)
         return trials[((errors**2).sum(0) + (trials**2).sum(1)).argmin()]

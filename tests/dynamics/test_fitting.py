@@ -107,6 +107,15 @@ def test_a_model_without_masses_gets_them_also_without_float64(arm):
     assert fit.mechanism.mass.dtype == np.float32 and fit.held_out_after.max() < 1e-4
 
 
+def test_an_impossible_body_gives_way_to_real_ones_that_need_the_same_efforts(arm):
+    model, _, q, _ = arm
+    model = jk.with_parameters(model, {"link3.inertia": np.diag([0.001, 0.02, 0.05])})
+    with pytest.warns(UserWarning, match="impossible inertia"):
+        fit = jk.identify(model, q, efforts_of(model, q))
+    assert_physical(fit.mechanism)
+    assert fit.after.max() < 1e-6
+
+
 def test_efforts_of_the_wrong_sign_and_missing_samples_get_warnings(arm):
     model, _, q, efforts = arm
     with pytest.warns(UserWarning, match="check the units and signs"):
