@@ -14,7 +14,8 @@ from jaxtyping import Array
 from jaxkin.algebra.arrays import real_array
 from jaxkin.algebra.rotations import Quaternion, half_turn_sine, is_rigid
 from jaxkin.algebra.vectors import Tensor, Vector
-from jaxkin.building import analyse
+from jaxkin.building import analyse, poses
+from jaxkin.building.equations import GAP_TOLERANCE
 from jaxkin.errors import JaxkinError
 from jaxkin.fitting import estimation
 from jaxkin.fitting.estimation import EXACT, Rows, Unknowns
@@ -77,24 +78,58 @@ def calibrate(
         closed = forward(mechanism, positions[:, None], (), guess).coordinates[:, 0]
         kept = estimation.complete_samples(positions=np.asarray(closed), measured=targets)
         data = _Data(np.asarray(closed)[kept], targets[kept], points)
-        if (
-            np.ptp(data.closed, axis=0) / estimation.units_of(mechanism)
-        ).max() < estimation.AT_REST:
+        if estimation.is_at_one_position(mechanism, data.closed):
             raise JaxkinError("all samples are at one position: spread them over the workspace")
-        if fit is None:
-            own = ["frame_position", *["frame_quaternion"] * (targets.ndim == 4)]
-            fit = [*_USUAL, *(f"{name}.{field}" for name in names for field in own)]
-        found = estimation.estimate(
-            _Calibration(mechanism, chosen(mechanism, fit, OF_GEOMETRY), names, data)
+        picked = (
+            _usual(mechanism, names, targets.ndim == 4)
+            if fit is None
+            else chosen(mechanism, fit, OF_GEOMETRY)
         )
-        # The reference has to be closed anew, and the frames may have gained freedoms.
-        at_reference = mechanism.reference[np.array(mechanism.topology.active)]
-        motion = forward(found.mechanism, at_reference[None], ())
-        start = motion.coordinates[0] if motion.ok else mechanism.reference
-        fitted = analyse(
-            dataclasses.replace(found.mechanism, reference=start), active=mechanism.active
-        )
+        found = estimation.estimate(_Calibration(mechanism, picked, names, data))
+        fitted = _analysed(found.mechanism)
     return dataclasses.replace(found, mechanism=cast(fitted, dtype))
+
+
+def _usual(mechanism: Mechanism, frames: Sequence[str], oriented: bool) -> dict[str, Parameter]:
+    own = ["frame_position", *["frame_quaternion"] * oriented]
+    picked = chosen(mechanism, [*_USUAL, *(f"{name}.{field}" for name in frames for field in own)])
+    # A rod's spin is idle only as long as the hinges of its balls meet.
+    kept = _within_balls(mechanism) if mechanism.idle else set()
+    return {
+        name: own
+        for name, own in picked.items()
+        if not (own.field.startswith("joint") and own.rows[0] in kept)
+    }
+
+
+def _within_balls(mechanism: Mechanism) -> set[int]:
+    """The second and the third of any three hinges in a loop's branch that meet in a point."""
+    topology, placed = mechanism.topology, poses(mechanism, mechanism.reference).joints
+    axes = np.einsum("jab,jb->ja", placed[:, :3, :3], mechanism.joint_axis)
+    across = np.cross(axes[:, None] / np.linalg.norm(axes, axis=1)[:, None, None], np.eye(3))
+    found = set()
+    for branch in (branch for own in topology.closures for branch in topology.branches(own)):
+        for three in map(list, zip(branch, branch[1:], branch[2:], strict=False)):
+            matrix = across[three].reshape(9, 3)
+            side = (across[three] @ placed[three, :3, 3:]).ravel()
+            miss = np.abs(matrix @ np.linalg.lstsq(matrix, side)[0] - side).max()
+            hinges = all(topology.joints[joint].kind == "revolute" for joint in three)
+            if hinges and miss < GAP_TOLERANCE * mechanism.length_scale:
+                found.update(three[1:])
+    return found
+
+
+def _analysed(fitted: Mechanism) -> Mechanism:
+    """The reference has to be closed anew, and the frames may have gained freedoms."""
+    motion = forward(fitted, fitted.reference[None, np.array(fitted.topology.active)], ())
+    start = motion.coordinates[0] if motion.ok else fitted.reference
+    try:
+        return analyse(dataclasses.replace(fitted, reference=start), active=fitted.active)
+    except JaxkinError as error:
+        raise JaxkinError(
+            "the fitted geometry does not have the model's freedoms. Leave the joints that make "
+            f"it special out of `fit`. As it is, {error}"
+        ) from None
 
 
 def _targets(measured: Any, frame: Any, point: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ Rows = Bool[np.ndarray, " samples"]
 
 EXACT = Tolerances.of(np.float64).step
 """As a share of the measurements, the least noise that they are taken to have."""
-AT_REST = 1e-3
+_JITTER = 1e-3
 """In radians and in lengths over `length_scale`, the travel that may be an encoder's jitter."""
 _FOLDS, _FEWEST_SPARE = 5, 1.0
 # The noise is lowered by at most this factor in a round, so that each starts near its end.
@@ -108,6 +108,10 @@ def complete_samples(**arrays: np.ndarray) -> Rows:
 def units_of(mechanism: Mechanism) -> np.ndarray:
     """For each coordinate, 1 for an angle and `length_scale` for a slide."""
     return np.where(mechanism.topology.slides, float(mechanism.length_scale), 1.0)
+
+
+def is_at_one_position(mechanism: Mechanism, coordinates: np.ndarray) -> bool:
+    return bool((np.ptp(coordinates, axis=0) < _JITTER * units_of(mechanism)).all())
 
 
 def _root_mean_square(errors: np.ndarray) -> np.ndarray:

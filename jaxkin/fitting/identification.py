@@ -120,9 +120,8 @@ def _samples(mechanism: Mechanism, jets: Any, efforts: Any) -> tuple[Motion, np.
 
 
 def _require_motion(mechanism: Mechanism, jet: np.ndarray, fields: set[str]) -> None:
-    travel = np.ptp(jet[:, 0], axis=0) / estimation.units_of(mechanism)
     unseen = [field for field in USUAL if field in fields and field not in _SEEN_AT_REST]
-    if unseen and (travel.max() < estimation.AT_REST or not jet[:, 1:].any()):
+    if unseen and (estimation.is_at_one_position(mechanism, jet[:, 0]) or not jet[:, 1:].any()):
         raise JaxkinError(
             f"the mechanism is at rest in these samples, and {listing(unseen)} show only in "
             "motion. Record every joint as it speeds up and slows down in both directions, or fit "

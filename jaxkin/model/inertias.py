@@ -66,9 +66,9 @@ def warn_of_payload(frame: str, mass: Any, inertia: Any) -> None:
 
 
 def caveats_of(mechanism: Mechanism) -> list[str]:
-    """What is known to bear on forces, and the mechanism does not hold."""
+    """What is known to bear on forces, and the mechanism does not hold. Traced rotors pass."""
     rotors = _values(mechanism.rotor_inertia)
-    lapsed = [NO_ROTORS] if rotors is not None and rotors.any() else []
+    lapsed = [NO_ROTORS] if rotors is None or rotors.any() else []
     return [caveat for caveat in mechanism.topology.force_caveats if caveat not in lapsed]
 
 

@@ -158,6 +158,26 @@ def test_an_overconstrained_loop_still_moves_when_it_is_calibrated(tmp_path, nam
     assert motion.residual.max() < 1e-10 and (motion.pose - poses)[:, :3, 3].std() < noise / 4
 
 
+def test_a_rod_between_hinges_that_make_a_ball_stays_idle():
+    builder = jk.Builder()
+    link = builder.frame("pin", parent=builder.joint("crank", "revolute"), at=(0.2, 0, 0))
+    for name, axis in zip("zxy", np.eye(3)[[2, 0, 1]], strict=True):
+        link = builder.joint(name, "revolute", parent=link, axis=axis)
+    builder.joint("rocker", "revolute", at=(0.3, 0.6, 0.4), axis=(1, 0, 0))
+    builder.close(
+        link, builder.frame("tool", parent="rocker", at=(0, 0, -0.3)), first_at=(0.1, 0.6, 0.1)
+    )
+    model = builder.build(motors=["crank"])
+    positions = random_jets(model, 0.4)[:, 0]
+    poses = poses_of(
+        jk.with_parameters(model, {"z.joint_position": (0.203, 0, 0)}), positions, "tool"
+    )
+    fit = jk.calibrate(model, positions, poses, "tool")
+    assert fit.mechanism.idle == 1 and fit.held_out_after.max() < 1e-7
+    with pytest.raises(jk.JaxkinError, match="does not have the model's freedoms"):
+        jk.calibrate(model, positions, poses, "tool", fit="joint_position")
+
+
 def test_chosen_numbers_are_trained_and_the_others_stay():
     delta = jk.catalog.delta()
     values = jk.parameters(delta, ["platform.mass", "theta*.friction"])
