@@ -124,7 +124,6 @@ def _of_tree(tree: Tree) -> tuple[list[Row], Row]:
     joints, bodies, sizes = tree.topology.joints, list(tree.bodies), dict[int, Scalar]()
     matrix: list[Row] = [{} for _ in tree.topology.coordinates]
     carried: list[dict[int, DualVector]] = [{} for _ in joints]
-
     polar = [body.inertia.trace() for body in bodies]
 
     def enter(column: int, rows: range, entries: list[Scalar]) -> None:

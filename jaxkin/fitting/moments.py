@@ -114,10 +114,8 @@ class Moments(eqx.Module):
 
     def _split(self, features: Any) -> tuple[Any, Any]:
         """(..., bodies, 4, 4), and (..., drives)."""
-        count = len(self.frames)
-        return features[..., 10 * np.arange(count)[:, None, None] + _ENTRIES], features[
-            ..., 10 * count :
-        ]
+        starts = 10 * np.arange(len(self.frames))[:, None, None]
+        return features[..., starts + _ENTRIES], features[..., 10 * len(starts) :]
 
     def _changes(self, x: Any) -> Any:
         changes = np.zeros((*x.shape[:-1], len(self.sizes)), x.dtype)
