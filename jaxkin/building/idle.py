@@ -120,7 +120,10 @@ def _candidates(pose: _Pose, driven: np.ndarray) -> Iterator[Spin]:
     chains, floating = _chains(system)
 
     def meet(edges: Sequence[_Edge]) -> bool:
-        return _meet(edges, pose.screws, system.length)
+        """Whether the edges are hinges whose axes pass through one point."""
+        if any(edge.kind != "revolute" for edge in edges):
+            return False
+        return axes_meet(pose.screws[[edge.coordinates[0] for edge in edges]], system.length)
 
     def loose(coordinates: Sequence[int]) -> tuple[int, ...]:
         return tuple(sorted(index for index in coordinates if not driven[index]))
@@ -144,11 +147,9 @@ def _candidates(pose: _Pose, driven: np.ndarray) -> Iterator[Spin]:
                 yield Spin(moving, ruled, (bodies[first], bodies[last]), len(ruled))
 
 
-def _meet(edges: Sequence[_Edge], screws: np.ndarray, length: float) -> bool:
-    """Whether the edges are hinges whose axes pass through one point."""
-    if any(edge.kind != "revolute" for edge in edges):
-        return False
-    angular, linear = np.split(screws[[edge.coordinates[0] for edge in edges]], 2, axis=1)
+def axes_meet(lines: np.ndarray, length: float) -> bool:
+    """Whether lines, each a direction and its moment, pass through one point."""
+    angular, linear = np.split(lines, 2, axis=1)
     matrix, moments = -rotations.skew(angular).reshape(-1, 3), linear.ravel()
     centre = np.linalg.lstsq(matrix, moments, rcond=1e-3)[0]
     return bool(np.abs(matrix @ centre - moments).max() < GAP_TOLERANCE * length)

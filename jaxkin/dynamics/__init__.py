@@ -1,1 +1,1 @@
-"""The forces that a motion needs, and their time derivatives."""
+"""The forces that a motion needs and the motion that forces give, with their time derivatives."""

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -16,10 +15,9 @@ from jaxkin.dynamics.inputs import Loaded, Payload, Sample, loaded, warn_if_fore
 from jaxkin.dynamics.tree import Loads, Setting
 from jaxkin.kinematics.frames.geometry import Geometry
 from jaxkin.kinematics.frames.serial import Body, joint_motions
-from jaxkin.kinematics.inputs import check_batches
 from jaxkin.kinematics.motion import Motion, coordinates_of
 from jaxkin.model.mechanism import Mechanism
-from jaxkin.runtime.binding.samples import Output, over_samples
+from jaxkin.runtime.binding.samples import Output
 from jaxkin.runtime.program.control import nan_unless, repeated
 from jaxkin.runtime.program.recording import Scalar
 
@@ -39,12 +37,7 @@ def center_of_mass(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _center_of_mass(setting: Setting, model: Loaded, jet: Array, status: Array) -> Any:
-    batch = check_batches({"the motion": jet.shape[:-2]} | model.shapes())
-    given = (
-        jnp.broadcast_to(jet, batch + jet.shape[-2:]),
-        jnp.broadcast_to(status.astype(jet.dtype), batch),
-    )
-    return over_samples(_of_one, setting, batch, *given, *model.for_batch(batch, jet.dtype))
+    return model.along(_of_one, setting, jet, status)
 
 
 @repeated

@@ -24,6 +24,7 @@ from jaxkin.dynamics.mass import mass_matrix_of
 from jaxkin.dynamics.tree import Loads, Setting, Tree
 from jaxkin.errors import JaxkinError
 from jaxkin.kinematics import inputs
+from jaxkin.kinematics.batches import batch_and_starts
 from jaxkin.kinematics.closure import relations
 from jaxkin.kinematics.frames.geometry import Geometry
 from jaxkin.kinematics.frames.links import Values
@@ -34,7 +35,7 @@ from jaxkin.kinematics.status import Status, Tolerances
 from jaxkin.kinematics.structure import structure_of
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.model.topology import MAX_ORDER
-from jaxkin.runtime.binding.samples import broadcast, over_samples
+from jaxkin.runtime.binding.samples import over_samples
 from jaxkin.runtime.program.control import choose
 from jaxkin.runtime.program.recording import Scalar
 from jaxkin.runtime.program.scalars import harmless
@@ -83,11 +84,9 @@ def forward_dynamics(
 def _forward_dynamics(
     static: tuple[Setting, inputs.Frames], model: Loaded, state: Array, effort: Array, guess: Any
 ) -> Motion:
-    start = model.mechanism.reference.astype(state.dtype) if guess is None else guess
-    shapes = {"state": state.shape[:-2], "effort": effort.shape[:-2], "guess": start.shape[:-1]}
-    batch = inputs.check_batches(shapes | model.shapes())
+    shapes = {"state": state.shape[:-2], "effort": effort.shape[:-2]} | model.shapes()
+    batch, starts = batch_and_starts(model.mechanism, guess, state.dtype, shapes)
     given = (jnp.broadcast_to(own, batch + own.shape[-2:]) for own in (state, effort))
-    starts = Starts(broadcast(start[..., None, :], batch, 2))
     return over_samples(
         driven_one, static, batch, *given, starts, *model.for_batch(batch, state.dtype)
     )
@@ -102,21 +101,21 @@ class _EquationsOfMotion:
         self.finite = finite & all_finite(jax.tree.leaves(effort))
         self.effort = harmless(self.finite, effort)
 
-    def _factorise(self, position: Values) -> None:
+    def _start(self, position: Values, velocity: Values) -> None:
         self.tree = Tree(self.geometry, position, len(self.effort) + 1, self.setting, self.loads)
         self.loops = Loops(self.tree)
         self.rates = self.loops.block.unit_rates()
         rounding = Tolerances.of(self.setting.dtype).rounding
         self.mass = cholesky(*mass_matrix_of(self.tree, self.rates), rounding)
+        self.tree.move(velocity, 1)
 
     def complete(self, jet: Sequence[Values]) -> Values:
         jet, order = list(map(list, jet)), len(jet) - 1
         relations.follow(self.geometry, structure_of(self.geometry.topology).followers, jet)
         if order == 1:
-            self._factorise(jet[0])
-        self.tree.move(jet[-1], order)
-        if order == 1:
+            self._start(*jet)
             return jet[-1]
+        self.tree.move(jet[-1], order)
         bias = self.loops.unbalanced()
         given = zip(self.effort[order - 2], self.rates, strict=True)
         active = solve_by(self.mass, [own - sparse_dot(rates, bias) for own, rates in given])

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
@@ -20,13 +21,14 @@ from jaxkin.errors import JaxkinError, index_of, listing
 from jaxkin.kinematics.closure.equations import Equations, linearise
 from jaxkin.kinematics.frames.geometry import Geometry, cast
 from jaxkin.kinematics.frames.links import Values
+from jaxkin.kinematics.inputs import check_batches
 from jaxkin.kinematics.status import Status, Tolerances
 from jaxkin.kinematics.structure import structure_of, whole_structure
 from jaxkin.model.inertias import warn_of_caveats, warn_of_impossible_inertias, warn_of_payload
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.model.topology import WORLD
 from jaxkin.runtime.binding.host import is_traced
-from jaxkin.runtime.binding.samples import Shared, broadcast
+from jaxkin.runtime.binding.samples import Shared, broadcast, over_samples
 from jaxkin.runtime.program.control import choose
 from jaxkin.runtime.program.recording import Scalar, Truth
 from jaxkin.runtime.program.scalars import equal, frozen, harmless
@@ -71,6 +73,15 @@ class Loaded(NamedTuple):
             Shared(cast(dataclasses.replace(self.mechanism, gravity=gravity), dtype)),
             Loads(payloads, [broadcast(wrench, batch, 2) for wrench in self.loads.wrenches]),  # type: ignore[arg-type]
         )
+
+    def along(self, function: Any, static: Any, jet: Array, status: Array) -> Any:
+        """`function(static, jet, status, mechanism, loads)` for each sample of a motion."""
+        batch = check_batches({"the motion": jet.shape[:-2]} | self.shapes())
+        given = (
+            jnp.broadcast_to(jet, batch + jet.shape[-2:]),
+            jnp.broadcast_to(status.astype(jet.dtype), batch),
+        )
+        return over_samples(function, static, batch, *given, *self.for_batch(batch, jet.dtype))
 
 
 def loaded(

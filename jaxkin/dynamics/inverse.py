@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
@@ -18,13 +17,12 @@ from jaxkin.dynamics.tree import Loads, Setting, Tree
 from jaxkin.errors import JaxkinError, index_of
 from jaxkin.kinematics.closure.matrix import row_names
 from jaxkin.kinematics.frames.geometry import Geometry
-from jaxkin.kinematics.inputs import check_batches
 from jaxkin.kinematics.motion import Motion, coordinates_of
 from jaxkin.kinematics.rounding.precision import precision_of
 from jaxkin.kinematics.status import Status, Tolerances, raise_if_failed, summary_of
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.model.topology import WORLD
-from jaxkin.runtime.binding.samples import Output, over_samples
+from jaxkin.runtime.binding.samples import Output
 from jaxkin.runtime.program.control import choose, nan_unless, repeated
 from jaxkin.runtime.program.recording import Scalar
 
@@ -122,12 +120,7 @@ def inverse_dynamics(
 @functools.partial(jax.jit, static_argnums=0)
 def forces_of(static: tuple[Setting, bool], model: Loaded, jet: Array, status: Array) -> Forces:
     """`inverse_dynamics` for checked arguments. `static` says also whether to find reactions."""
-    batch = check_batches({"the motion": jet.shape[:-2]} | model.shapes())
-    given = (
-        jnp.broadcast_to(jet, batch + jet.shape[-2:]),
-        jnp.broadcast_to(status.astype(jet.dtype), batch),
-    )
-    fields = over_samples(forces_of_one, static, batch, *given, *model.for_batch(batch, jet.dtype))
+    fields = model.along(forces_of_one, static, jet, status)
     topology = model.mechanism.topology
     return Forces(
         **fields, rows=row_names(topology), _joints=tuple(own.name for own in topology.joints)

@@ -24,6 +24,7 @@ from jaxkin.dynamics.inputs import Loaded, Payload, finite_loads, loaded
 from jaxkin.dynamics.joints import MovingBody
 from jaxkin.dynamics.tree import Loads, Setting, Tree
 from jaxkin.kinematics import inputs
+from jaxkin.kinematics.batches import batch_and_starts
 from jaxkin.kinematics.closure.passive import whole_block
 from jaxkin.kinematics.frames.geometry import Geometry
 from jaxkin.kinematics.position.starts import Starts
@@ -31,7 +32,7 @@ from jaxkin.kinematics.sample import position_of_one
 from jaxkin.kinematics.status import Status
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.model.topology import WORLD
-from jaxkin.runtime.binding.samples import Output, broadcast, over_samples
+from jaxkin.runtime.binding.samples import Output, over_samples
 from jaxkin.runtime.program.control import nan_unless, repeated
 from jaxkin.runtime.program.recording import Scalar, is_zero
 from jaxkin.runtime.program.scalars import equal
@@ -60,11 +61,9 @@ def mass_matrix(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _mass_matrix(setting: Setting, model: Loaded, position: Array, guess: Any) -> Array:
-    start = model.mechanism.reference.astype(setting.dtype) if guess is None else guess
-    shapes = {"position": position.shape[:-1], "guess": start.shape[:-1]}
-    batch = inputs.check_batches(shapes | model.shapes())
-    position = jnp.broadcast_to(position, batch + position.shape[-1:])
-    given = position, Starts(broadcast(start[..., None, :], batch, 2))
+    shapes = {"position": position.shape[:-1]} | model.shapes()
+    batch, starts = batch_and_starts(model.mechanism, guess, setting.dtype, shapes)
+    given = jnp.broadcast_to(position, batch + position.shape[-1:]), starts
     return over_samples(_of_one, setting, batch, *given, *model.for_batch(batch, setting.dtype))
 
 

@@ -5,7 +5,7 @@ import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from jaxkin.errors import JaxkinError
+from jaxkin.errors import JaxkinError, aligned
 
 _WIDTH = 97
 # C99 tells names apart by their first 63 characters, and the prefix takes some of those.
@@ -80,5 +80,4 @@ def comment(*paragraphs: str | Iterable[str]) -> str:
 
 
 def columns(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return ["  " + line for line in aligned(rows).splitlines()]

@@ -15,7 +15,7 @@ from jaxkin.algebra.arrays import real_array
 from jaxkin.algebra.rotations import Quaternion, half_turn_sine, is_rigid
 from jaxkin.algebra.vectors import Tensor, Vector
 from jaxkin.building import analyse, poses
-from jaxkin.building.equations import GAP_TOLERANCE
+from jaxkin.building.idle import axes_meet
 from jaxkin.errors import JaxkinError
 from jaxkin.fitting import estimation
 from jaxkin.fitting.estimation import EXACT, Rows, Unknowns
@@ -106,15 +106,12 @@ def _within_balls(mechanism: Mechanism) -> set[int]:
     """The second and the third of any three hinges in a loop's branch that meet in a point."""
     topology, placed = mechanism.topology, poses(mechanism, mechanism.reference).joints
     axes = np.einsum("jab,jb->ja", placed[:, :3, :3], mechanism.joint_axis)
-    across = np.cross(axes[:, None] / np.linalg.norm(axes, axis=1)[:, None, None], np.eye(3))
-    found = set()
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    lines, found = np.c_[axes, np.cross(placed[:, :3, 3], axes)], set()
     for branch in (branch for own in topology.closures for branch in topology.branches(own)):
         for three in map(list, zip(branch, branch[1:], branch[2:], strict=False)):
-            matrix = across[three].reshape(9, 3)
-            side = (across[three] @ placed[three, :3, 3:]).ravel()
-            miss = np.abs(matrix @ np.linalg.lstsq(matrix, side)[0] - side).max()
             hinges = all(topology.joints[joint].kind == "revolute" for joint in three)
-            if hinges and miss < GAP_TOLERANCE * mechanism.length_scale:
+            if hinges and axes_meet(lines[three], float(mechanism.length_scale)):
                 found.update(three[1:])
     return found
 
@@ -242,8 +239,8 @@ class _Calibration:
             rows[field] = rows.get(field, ()) + own
         self.layout, self.model, self.given = (*rows.items(),), model, (frames, model, data)
         self.latest: tuple[Unknowns, Any] | None = None
-        self.shapes = [_size(model, own).shape for own in self.picked.values()]
-        self.sizes = np.concatenate([_size(model, own).ravel() for own in self.picked.values()])
+        sizes = [_size(model, own) for own in self.picked.values()]
+        self.shapes, self.sizes = [own.shape for own in sizes], np.concatenate(sizes, axis=None)
         self.unknowns, self.samples = len(self.sizes), len(data.closed)
         kinds = [("position", "m"), ("orientation", "rad")][: data.targets.ndim - 2]
         self.channels = [(f"{name} {kind}", unit) for kind, unit in kinds for name in frames]
@@ -293,11 +290,10 @@ class _Calibration:
 
     def values(self, x: Unknowns) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """A quaternion is given by the angles through which it has turned."""
-        found, start = {}, 0
-        for (name, own), shape in zip(self.picked.items(), self.shapes, strict=True):
-            slopes = np.diag(self.sizes)[start : (start := start + int(np.prod(shape)))].reshape(
-                *shape, -1
-            )
+        found, ends = {}, np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])
+        blocks = np.split(np.diag(self.sizes), ends[:-1])
+        for (name, own), shape, block in zip(self.picked.items(), self.shapes, blocks, strict=True):
+            slopes = block.reshape(*shape, -1)
             old = 0.0 if own.field.endswith("quaternion") else np.asarray(own.of(self.model))
             found[name] = old + slopes @ x, slopes
         return found

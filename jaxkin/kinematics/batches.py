@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxkin.kinematics.inputs import check_batches
 from jaxkin.kinematics.motion import Motion
 from jaxkin.kinematics.position.starts import IN_A_MODE, NOT_BEGUN, Starts, Tracking
 from jaxkin.kinematics.position.trajectories import in_pieces
@@ -26,6 +27,15 @@ def _for_batch(starts: Starts, batch: tuple[int, ...], later: int = 0) -> Starts
         ),
         starts,
     )
+
+
+def batch_and_starts(
+    mechanism: Mechanism, guess: Array | None, dtype: Any, shapes: dict[str, tuple[int, ...]]
+) -> tuple[tuple[int, ...], Starts | Shared]:
+    """The batch axes of some arguments and a guess; and the guess or the reference, for those."""
+    start = mechanism.reference.astype(dtype) if guess is None else guess
+    batch = check_batches(shapes | {"guess": start.shape[:-1]})
+    return batch, _for_batch(Starts(start[..., None, :]), batch)
 
 
 class Tracked(NamedTuple):

@@ -15,13 +15,14 @@ from jaxkin.algebra.least_squares import factorise, solve
 from jaxkin.algebra.norms import sum_of_squares
 from jaxkin.errors import JaxkinError, index_of, listing
 from jaxkin.kinematics import inputs
+from jaxkin.kinematics.batches import batch_and_starts
 from jaxkin.kinematics.closure.passive import whole_block
 from jaxkin.kinematics.frames.geometry import Geometry, cast
 from jaxkin.kinematics.position.starts import Starts
 from jaxkin.kinematics.sample import position_of_one
 from jaxkin.kinematics.status import Status, Tolerances, raise_if_failed
 from jaxkin.model.mechanism import Mechanism
-from jaxkin.runtime.binding.samples import Output, Shared, broadcast, over_samples
+from jaxkin.runtime.binding.samples import Output, Shared, over_samples
 from jaxkin.runtime.program.control import choose, nan_unless
 from jaxkin.runtime.program.scalars import equal, larger, not_
 
@@ -89,11 +90,9 @@ def driven_joints(mechanism: Mechanism, joints: str | Sequence[str]) -> tuple[in
 def _transmission(
     joints: tuple[int, ...], mechanism: Mechanism, position: Array, guess: Array | None
 ) -> Transmission:
-    mechanism = cast(mechanism, position.dtype)
-    start = mechanism.reference if guess is None else guess
-    batch = inputs.check_batches({"position": position.shape[:-1], "guess": start.shape[:-1]})
-    position = jnp.broadcast_to(position, batch + position.shape[-1:])
-    given = position, Starts(broadcast(start[..., None, :], batch, 2)), Shared(mechanism)
+    mechanism, shapes = cast(mechanism, position.dtype), {"position": position.shape[:-1]}
+    batch, starts = batch_and_starts(mechanism, guess, position.dtype, shapes)
+    given = jnp.broadcast_to(position, batch + position.shape[-1:]), starts, Shared(mechanism)
     return over_samples(transmission_of_one, (joints, position.dtype), batch, *given)
 
 
