@@ -280,9 +280,26 @@ def without_meshes(path, folder):
     return folder / path.name
 
 
-@pytest.mark.parametrize("path", ["robotiq_2f85/2f85.xml", "cassie/cassie.xml"])
-def test_published_loops_agree_with_mujoco(models, tmp_path, path):
+@pytest.mark.parametrize("path", ["robotiq_2f85/2f85.xml", "cassie/cassie.xml", "ur5e/ur5e.xml"])
+def test_published_models_agree_with_mujoco(models, tmp_path, path):
     assert misfit_with_mujoco(without_meshes(models / "mjcf" / path, tmp_path), 0.02) < 1e-10
+
+
+def test_a_published_loop_accelerates_as_by_pinocchios_constrained_dynamics(models):
+    path = models / "urdf/gepetto_5bar_linkage_iso3d/robot.urdf"
+    mechanism, model = jk.load(path), pin.buildModelFromUrdf(str(path))
+    q, data = random_jet(mechanism, 0.05)[0], model.createData()
+    order = [mechanism.coordinates.index(joint) for joint in list(model.names)[1:]]
+    ours = np.array(jk.forward_dynamics(mechanism, q[:2], q[2:]).coordinates)[:, order]
+    frames = [model.frames[model.getFrameId(f"closedloop3D_1{end}", pin.BODY)] for end in "AB"]
+    ends = [part for frame in frames for part in (frame.parentJoint, frame.placement)]
+    closures, states = pin.StdVec_RigidConstraintModel(), pin.StdVec_RigidConstraintData()
+    closures.append(pin.RigidConstraintModel(pin.ContactType.CONTACT_3D, model, *ends))
+    states.append(closures[0].createData())
+    pin.initConstraintDynamics(model, data, closures, states)
+    effort = q[2] @ np.eye(model.nv)[list(mechanism.topology.active)][:, order]
+    state = pin.integrate(model, pin.neutral(model), ours[0]), ours[1]
+    close(ours[2], pin.constraintDynamics(model, data, *state, effort, closures, states), 1e-9)
 
 
 def delta_with_six_rods(reference):

@@ -123,6 +123,9 @@ def test_an_ankles_torques_hold_a_moment_on_its_foot():
     joints = np.array([moment @ motion.pose[:3, 0], moment[1]])
     close(maps.effort_map @ motors, joints, 1e-13)
     close(maps.jacobian.T @ joints, motors, 1e-13)
+    back = jk.transmission(jk.load(ANKLE, ["roll", "pitch"]), maps.position, ankle.active)
+    close(back.position, np.array([0.3, -0.1]), 1e-13)
+    close(back.jacobian, maps.effort_map.T, 1e-13)
 
 
 @pytest.mark.parametrize(
