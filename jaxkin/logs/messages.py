@@ -15,13 +15,16 @@ NANOSECONDS = 10**9
 
 
 class Message(NamedTuple):
-    """One sample. `jet` holds positions, velocities, ..., each one a name or empty."""
+    """One sample. `jet` holds positions, velocities, ..., each one a name or empty.
+
+    `efforts` are None if they cannot be read, which does not cost the message its motion.
+    """
 
     line: int
     nanoseconds: int
     names: tuple[str, ...]
     jet: Sequence[Sequence[float]]
-    efforts: Sequence[float] = ()
+    efforts: Sequence[float] | None = ()
 
 
 def message_table(path: str, messages: Iterable[Message], place: str = "line") -> Table:
@@ -35,7 +38,7 @@ def message_table(path: str, messages: Iterable[Message], place: str = "line") -
         check_size(path, row, len(names) * len(jet))
         lines.append(line)
         stamps.append(nanoseconds)
-        if len(efforts) not in (0, len(names)):
+        if efforts is None or len(efforts) not in (0, len(names)):
             unmatched.append(line)
             efforts = ()
         for order, values in [*enumerate(jet), (EFFORT, efforts)]:
@@ -63,7 +66,7 @@ def message_table(path: str, messages: Iterable[Message], place: str = "line") -
     labelled = [(column_name(*key), column) for key, column in columns.items()]
     time = ("t [ns]", np.asarray(stamps))
     warnings = [
-        f"left out efforts that do not match the joints' names, the first at {place} {line}"
+        f"left out efforts that are not one number for each joint, the first at {place} {line}"
         for line in unmatched[:1]
     ]
     return table_in_memory(

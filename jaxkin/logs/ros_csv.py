@@ -1,7 +1,6 @@
 """`JointState` messages in the CSV files that ROS's tools write."""
 
 import decimal
-import math
 import re
 from collections.abc import Iterator, Sequence
 
@@ -49,15 +48,11 @@ def _name_count(cells: Sequence[str]) -> int:
     return count
 
 
-def _efforts(cells: Sequence[str]) -> list[float]:
-    """One that cannot be read is missing, and does not cost the message its positions."""
-    efforts = []
-    for cell in filter(str.strip, cells):
-        try:
-            efforts.append(float(cell))
-        except ValueError:
-            efforts.append(math.nan)
-    return efforts
+def _efforts(cells: Sequence[str]) -> list[float] | None:
+    try:
+        return list(map(float, filter(str.strip, cells)))
+    except ValueError:
+        return None
 
 
 def _headed_message(

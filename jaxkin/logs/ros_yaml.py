@@ -39,6 +39,13 @@ def _jet(fields: dict[str, Field], keys: Sequence[str]) -> list[list[float]]:
     return [[number(item) for item in filled[key].items()] if key in filled else [] for key in keys]
 
 
+def _efforts(fields: dict[str, Field]) -> list[float] | None:
+    try:
+        return _jet(fields, ["effort"])[0]
+    except JaxkinError:
+        return None
+
+
 def _trajectories(field: Field, depth: int = 0) -> Iterator[Field]:
     """Every `JointTrajectory` with points, also inside MoveIt's and the actions' messages."""
     if field.is_mapping:
@@ -60,8 +67,8 @@ def _yaml_messages(path: str, documents: Sequence[Field]) -> Iterator[Message]:
             fields = document.mapping(required=("header", "name", "position"))
             stamp = _nanoseconds(fields["header"].mapping(required=("stamp",))["stamp"])
             names = tuple(fields["name"].texts())
-            *jet, efforts = _jet(fields, ("position", "velocity", "effort"))
-            yield Message(_line(document), stamp, names, jet, efforts)
+            jet = _jet(fields, ("position", "velocity"))
+            yield Message(_line(document), stamp, names, jet, _efforts(fields))
         return
     found = [trajectory for document in documents for trajectory in _trajectories(document)]
     if not found:
@@ -75,8 +82,9 @@ def _yaml_messages(path: str, documents: Sequence[Field]) -> Iterator[Message]:
     names = tuple(trajectory["joint_names"].texts())
     for point in trajectory["points"].items():
         fields = point.mapping(required=("positions", "time_from_start"))
-        *jet, efforts = _jet(fields, ("positions", "velocities", "accelerations", "effort"))
-        yield Message(_line(point), _nanoseconds(fields["time_from_start"]), names, jet, efforts)
+        jet = _jet(fields, ("positions", "velocities", "accelerations"))
+        stamp = _nanoseconds(fields["time_from_start"])
+        yield Message(_line(point), stamp, names, jet, _efforts(fields))
 
 
 def yaml_table(path: str) -> Table:

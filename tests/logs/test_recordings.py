@@ -195,13 +195,15 @@ def test_efforts_stay_with_their_rows_and_take_options(tmp_path):
         (with_efforts(values=np.full((400, 3), "off")), "'off'"),
         (
             lines([s, n, "", *names, *q, *qd, *f, *f] for s, n, names, q, qd, f in states(1)),
-            "do not match",
+            "not one number for each joint",
         ),
+        (ros2_csv().replace("7.0,7.0,7.0", "7.0,off,7.0"), "not one number for each joint"),
+        (echo().replace("effort: []", "effort: [1, high, 1]"), "not one number for each joint"),
     ],
-    ids=["unit", "text", "count"],
+    ids=["unit", "text", "count", "text in a message", "text in YAML"],
 )
 def test_faulty_efforts_do_not_cost_the_motion(tmp_path, content, reason):
-    log = read(tmp_path, content, order=0)
+    log = read(tmp_path, content, name="log.txt", order=0)
     assert log.efforts is None and reason in log.warnings[0]
     np.testing.assert_array_equal(log.jets[:, 0], POSITIONS)
 
