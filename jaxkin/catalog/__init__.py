@@ -7,9 +7,9 @@ program and one assembly mode.
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 
+from jaxkin.catalog.deltas import delta, four_axis_delta, linear_delta
 from jaxkin.catalog.linkages import bennett, five_bar, four_bar, slider_crank
 from jaxkin.catalog.parallel import (
-    delta,
     hunt_6rus,
     planar_3rpr,
     spherical_3rrr,
@@ -26,8 +26,10 @@ __all__ = [
     "chain_3c",
     "delta",
     "five_bar",
+    "four_axis_delta",
     "four_bar",
     "hunt_6rus",
+    "linear_delta",
     "panda",
     "planar_3rpr",
     "slider_crank",

@@ -15,6 +15,7 @@ from jaxkin.model.mechanism import Mechanism
 
 Dimensions = ParamSpec("Dimensions")
 X, Y, Z = np.eye(3)
+THIRDS = np.radians([0.0, 120.0, 240.0])
 
 
 class Design(NamedTuple):

@@ -5,6 +5,7 @@ import numpy as np
 from jaxkin.building import Axis, Branch, Builder, Placement
 from jaxkin.building.values import Numbers, namespace, numbers, unit
 from jaxkin.catalog.design import (
+    THIRDS,
     Design,
     X,
     Y,
@@ -16,8 +17,6 @@ from jaxkin.catalog.design import (
     masses,
     require,
 )
-
-_THIRDS = np.radians([0.0, 120.0, 240.0])
 
 
 def _ring(radius: float, degrees: list[float]) -> tuple[tuple[float, ...], ...]:
@@ -187,84 +186,6 @@ def stewart_gough(
 
 
 @catalogued
-def delta(
-    *,
-    upper_arm: Numbers = 0.25,
-    forearm: Numbers = 0.6,
-    base_radius: Numbers = 0.15,
-    platform_radius: Numbers = 0.05,
-    upper_arm_mass: Numbers = 0.4,
-    forearm_mass: Numbers = 0.15,
-    platform_mass: Numbers = 0.5,
-    rotor_inertia: Numbers = 0.0,
-) -> Design:
-    """A Delta robot that hangs below the origin, driven by theta1 to theta3.
-
-    Arm 1 points along x, and the others follow at 120 degrees. A motor's angle is zero with its
-    arm level, as in the reference, and grows as the arm goes down. The parallelograms keep the
-    platform level: so it has three slides (platform.x, platform.y, platform.z, its position), and
-    each parallelogram is one rod along its middle.
-
-    Args:
-        base_radius, platform_radius: from the centre to a motor's axis, and to a forearm's end.
-        upper_arm_mass: of each, as a thin uniform rod, in kilograms.
-        forearm_mass: of both rods of one parallelogram together. Two thin uniform rods that stay
-            parallel need the same torques as one between them with the mass of both.
-        platform_mass: with all that it carries. It never turns, so its inertia plays no part.
-        rotor_inertia: of each motor, as its arm feels it.
-    """
-    upper_arm_mass, forearm_mass, platform_mass, rotor_inertia = masses(
-        upper_arm_mass=upper_arm_mass,
-        forearm_mass=forearm_mass,
-        platform_mass=platform_mass,
-        rotor_inertia=rotor_inertia,
-    )
-    upper_arm, forearm = lengths(upper_arm=upper_arm, forearm=forearm)
-    base_radius = numbers(base_radius, "base_radius", ())
-    platform_radius = numbers(platform_radius, "platform_radius", ())
-    xp = namespace(upper_arm, forearm, base_radius, platform_radius)
-    inward = base_radius + upper_arm - platform_radius
-    depth = xp.sqrt(require(forearm**2 - inward**2, "the forearms are too short to meet"))
-    down = -inward * X - depth * Z
-
-    builder = Builder()
-    for number, angle in enumerate(_THIRDS, 1):
-        motor = Placement(base_radius * heading(angle), rpy=(0, 0, angle))
-        arm = builder.joint(
-            f"theta{number}",
-            "revolute",
-            at=motor,
-            axis=Y,
-            child=f"arm{number}",
-            rotor_inertia=rotor_inertia,
-        )
-        builder.joint(
-            f"elbow{number}",
-            "universal",
-            parent=arm,
-            child=f"forearm{number}",
-            at=upper_arm * X,
-            axis=Y,
-            second_axis=xp.cross(Y, down),
-        )
-        add_rod(builder, arm, upper_arm_mass, upper_arm * X)
-        add_rod(builder, f"forearm{number}", forearm_mass, down)
-    slide = builder.joint("platform.x", "prismatic", axis=X, child=False)
-    slide = builder.joint("platform.y", "prismatic", parent=slide, axis=Y, child=False)
-    builder.joint("platform.z", "prismatic", parent=slide, axis=Z, child="platform")
-    builder.body("platform", mass=platform_mass)
-    for number, angle in enumerate(_THIRDS, 1):
-        builder.close(
-            f"forearm{number}",
-            "platform",
-            name=f"wrist{number}",
-            first_at=down,
-            second_at=platform_radius * heading(angle),
-        )
-    return Design(builder, ["theta1", "theta2", "theta3"], {"platform.z": -depth})
-
-
-@catalogued
 def spherical_3rrr(
     *,
     proximal: Numbers = np.pi / 2,
@@ -307,7 +228,7 @@ def spherical_3rrr(
             Placement(rpy=(0, 0, angle)),
             Placement(rpy=(0, 0, -angle)),
         )
-        for n, angle in enumerate(_THIRDS, 1)
+        for n, angle in enumerate(THIRDS, 1)
     ]
     builder = Builder()
     builder.branches(legs)
@@ -341,7 +262,7 @@ def planar_3rpr(
             Placement(rpy=(0, 0, angle)),
             Placement(rpy=(0, 0, turn - angle)),
         )
-        for number, angle in enumerate(_THIRDS, 1)
+        for number, angle in enumerate(THIRDS, 1)
     ]
     builder = Builder()
     builder.branches(legs)
