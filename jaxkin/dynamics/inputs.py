@@ -40,7 +40,7 @@ class Payload(eqx.Module):
     Attributes:
         mass: a number, or one for each sample.
         center: (3,), its centre of mass in the frame.
-        inertia: about that centre, in the frame's axes: (3,) for the diagonal, or (3, 3).
+        inertia: about that centre, in the frame's axes: (3,) for the diagonal, or (..., 3, 3).
     """
 
     frame: str = eqx.field(static=True)
@@ -59,14 +59,23 @@ class Loaded(NamedTuple):
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The loads' batch axes, for `check_batches`."""
         payloads, wrenches = map(enumerate, self.loads)
-        masses = {f"payload {n}": mass.shape for n, (mass, _, _) in payloads}
-        return masses | {f"wrench {n}": wrench.shape[:-2] for n, wrench in wrenches}
+        shapes = {}
+        for n, (mass, _, inertia) in payloads:
+            shapes |= {
+                f"payload {n}": mass.shape,
+                f"the inertia of payload {n}": inertia.shape[:-2],
+            }
+        return shapes | {f"wrench {n}": wrench.shape[:-2] for n, wrench in wrenches}
 
     def for_batch(self, batch: tuple[int, ...], dtype: Any) -> tuple[Shared, Loads]:
         """The mechanism and the loads, as arguments of `over_samples`."""
         gravity = self.mechanism.gravity if self.gravity is None else self.gravity
         payloads = [
-            (broadcast(mass, batch, 0), Shared(center), Shared(inertia))
+            (
+                broadcast(mass, batch, 0),
+                Shared(center),
+                broadcast(inertia, batch, 2) if inertia.ndim > 2 else Shared(inertia),
+            )
             for mass, center, inertia in self.loads.payloads
         ]
         return (
@@ -161,8 +170,10 @@ def checked_payload(payload: Any, dtype: Any = None) -> tuple[Any, Any, Any]:
     """Its mass, its centre and its inertia's matrix, with a warning if no body has them."""
     if not isinstance(payload, Payload):
         raise JaxkinError(f"payload must be a Payload(frame, mass), not {type(payload).__name__}")
-    inertia = _exactly(payload.inertia, "a payload's inertia", [(3,), (3, 3)], dtype)
-    inertia = inertia if inertia.ndim == 2 else inertia * np.eye(3, dtype=inertia.dtype)
+    what, layout = "a payload's inertia", "(3,) or (..., 3, 3)"
+    inertia = real_array(payload.inertia, what, layout, (3,), dtype)
+    inertia = inertia if inertia.ndim > 1 else inertia * np.eye(3, dtype=inertia.dtype)
+    inertia = real_array(inertia, what, layout, (3, 3))
     mass = real_array(payload.mass, "a payload's mass", "(...)", (), dtype)
     warn_of_payload(payload.frame, payload.mass, inertia)
     return mass, _exactly(payload.center, "a payload's center", [(3,)], dtype), inertia

@@ -57,10 +57,11 @@ def warn_of_impossible_inertias(mechanism: Mechanism) -> None:
 
 
 def warn_of_payload(frame: str, mass: Any, inertia: Any) -> None:
-    """The same for a payload, whose mass may differ from sample to sample."""
+    """The same for a payload, whose numbers may differ from sample to sample."""
     masses, inertia = _values(mass), _values(inertia)
     least = 0.0 if masses is None else masses.min(initial=np.inf)
-    if reason := why_impossible(least, np.zeros((3, 3)) if inertia is None else inertia):
+    each = np.zeros((1, 3, 3)) if inertia is None else np.unique(inertia.reshape(-1, 3, 3), axis=0)
+    if reason := next(filter(None, (why_impossible(least, own) for own in each)), None):
         message = f"impossible payload on {frame!r}, used as it is given: {reason}"
         warnings.warn(message, stacklevel=_CALLER)
 

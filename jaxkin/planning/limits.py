@@ -1,20 +1,27 @@
 """What a user asks of a plan: limits, and constraints and costs of their own."""
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxkin.dynamics.inputs import Payload
+from jaxkin.dynamics.joints import Losses
 from jaxkin.errors import JaxkinError
 
 DERIVATIVES = ("position", "velocity", "acceleration", "jerk", "snap")
 MAX_LIMITED_ORDER = 8
 EFFORTS = {2: "effort", 3: "effort rate"}
 """By the order of the motion that each goes with."""
+MINIMISED = {"acceleration": 2, "jerk": 3, "snap": 4, "effort": 2}
+"""What a motion of a given duration may minimise, with the order that it counts as."""
 
 Values = ArrayLike | Sequence[float] | Sequence[Sequence[float]]
+Stretch = tuple[int, int]
+"""Two waypoints, by their indices."""
 
 
 def derivative_name(order: int) -> str:
@@ -33,6 +40,18 @@ def _by_order(named: Sequence[Any], higher: Mapping[int, Any] | None) -> dict[in
     return {order: value for order, value in rates.items() if value is not None}
 
 
+def _stretch(given: Any, name: str = "between") -> Stretch | None:
+    if given is None:
+        return None
+    try:
+        first, last = map(operator.index, given)
+    except (TypeError, ValueError):
+        raise JaxkinError(
+            f"{name} names two waypoints by their indices, as (1, 2), not {given!r}"
+        ) from None
+    return first, last
+
+
 class JointLimits(eqx.Module):
     """Limits on the magnitude of coordinates' derivatives, in rad or m and seconds.
 
@@ -47,6 +66,7 @@ class JointLimits(eqx.Module):
         joints: the coordinates meant, which may be passive. By default, the active ones.
         from_model: take the model's own limits, from position to jerk, where none are given
             here: those of `joints`, or by default of all coordinates.
+        between: two waypoints, as `(1, 2)`. The limits then hold from the one to the other only.
     """
 
     rates: dict[int, Values]
@@ -54,6 +74,7 @@ class JointLimits(eqx.Module):
     position: Values | None
     joints: tuple[str, ...] | None = eqx.field(static=True)
     from_model: bool = eqx.field(static=True)
+    between: Stretch | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -68,7 +89,9 @@ class JointLimits(eqx.Module):
         position: Values | None = None,
         joints: str | Sequence[str] | None = None,
         from_model: bool = False,
+        between: Stretch | None = None,
     ) -> None:
+        self.between = _stretch(between)
         self.rates = _by_order((velocity, acceleration, jerk, snap), higher)
         self.lower_rates = _by_order((min_velocity, min_acceleration), None)
         self.position = position
@@ -84,11 +107,13 @@ class PointLimits(eqx.Module):
         frame: the link, body or site that carries the point.
         point: its place in that frame, in metres.
         higher: limits past snap by order, as `{5: 1e5}`.
+        between: as for `JointLimits`. A feed rate is a `velocity` between two waypoints.
     """
 
     frame: str = eqx.field(static=True)
     point: Values
     rates: dict[int, ArrayLike]
+    between: Stretch | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -100,8 +125,9 @@ class PointLimits(eqx.Module):
         jerk: ArrayLike | None = None,
         snap: ArrayLike | None = None,
         higher: Mapping[int, ArrayLike] | None = None,
+        between: Stretch | None = None,
     ) -> None:
-        self.frame = frame
+        self.frame, self.between = frame, _stretch(between)
         self.point = point
         self.rates = _by_order((velocity, acceleration, jerk, snap), higher)
 
@@ -112,10 +138,12 @@ class AngularLimits(eqx.Module):
     Args:
         frame: a link, body or site.
         higher: limits past snap by order, where the angular velocity has order 1.
+        between: as for `JointLimits`.
     """
 
     frame: str = eqx.field(static=True)
     rates: dict[int, ArrayLike]
+    between: Stretch | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -126,40 +154,81 @@ class AngularLimits(eqx.Module):
         jerk: ArrayLike | None = None,
         snap: ArrayLike | None = None,
         higher: Mapping[int, ArrayLike] | None = None,
+        between: Stretch | None = None,
     ) -> None:
-        self.frame = frame
+        self.frame, self.between = frame, _stretch(between)
         self.rates = _by_order((velocity, acceleration, jerk, snap), higher)
 
 
 class EffortLimits(eqx.Module):
-    """Limits on the magnitude of the actuators' torques (N·m) or forces (N), and on their rates.
+    """Limits on the drives' torques (N·m) or forces (N), as `inverse_dynamics` gives them.
 
-    The efforts are those of `inverse_dynamics`, without damping, friction and springs. They count
-    as a limit of order 2, and their rates as one of order 3.
+    They count as limits of order 2, and `rate` as one of order 3. Each figure is a number, or one
+    for each active coordinate; infinity is no limit. With a `gear_ratio`, all are at the motors.
 
     Args:
-        effort: a number, or one for each active coordinate; infinity is no limit.
-        rate: likewise, per second.
+        effort: bounds the magnitude at all times, and `rate` that of its change per second.
+        curve: (speed, effort) pairs that bound the magnitude, with straight lines between them.
+            The last speed is the highest. One curve for all, or a list of a curve or None for each.
+        rms: bounds the root mean square over the plan or `between` its waypoints, dwells included.
         from_model: take the model's own effort limits, unless `effort` is given.
+        damping, friction, springs: whether to count the model's own, at every joint.
+        gear_ratio: the motor's speed over the joint's.
+        efficiency: of the gearbox. The motor gives the joint's effort over this and the ratio.
+        rotor_inertia: of the motor about its own shaft, beside any that the model has.
         payload: what the mechanism carries. For limits that must hold both with it and without,
             give two `EffortLimits`.
+        payload_between: two waypoints, if it is carried from the one to the other only; or such a
+            pair for each payload.
+        between: as for `JointLimits`.
     """
 
     rates: dict[int, Values]
     payload: tuple[Payload, ...]
+    curve: Any
+    rms: Values | None
+    gearing: tuple[Values, Values, Values] | None
     from_model: bool = eqx.field(static=True)
+    losses: Losses = eqx.field(static=True)
+    payload_between: tuple[Stretch | None, ...] = eqx.field(static=True)
+    between: Stretch | None = eqx.field(static=True)
 
     def __init__(
         self,
         *,
         effort: Values | None = None,
         rate: Values | None = None,
+        curve: Values | Sequence[Values | None] | None = None,
+        rms: Values | None = None,
         from_model: bool = False,
+        damping: bool = False,
+        friction: bool = False,
+        springs: bool = False,
+        gear_ratio: Values | None = None,
+        efficiency: Values | None = None,
+        rotor_inertia: Values | None = None,
         payload: Payload | Sequence[Payload] = (),
+        payload_between: Stretch | Sequence[Stretch | None] | None = None,
+        between: Stretch | None = None,
     ) -> None:
         self.rates = _by_order((None, effort, rate), None)
+        self.curve, self.rms, self.from_model = curve, rms, from_model
+        self.losses = Losses(bool(damping), bool(friction), bool(springs))
+        given = zip((gear_ratio, efficiency, rotor_inertia), (1.0, 1.0, 0.0), strict=True)
+        gearing: Any = tuple(default if own is None else own for own, default in given)
+        if gear_ratio is None and not (efficiency is None and rotor_inertia is None):
+            raise JaxkinError("`efficiency` and `rotor_inertia` need a `gear_ratio`, if only of 1")
+        self.gearing = None if gear_ratio is None else gearing
         self.payload = tuple(payload) if isinstance(payload, list | tuple) else (payload,)  # type: ignore[assignment]
-        self.from_model = from_model
+        stretches: Any = payload_between
+        if not (
+            isinstance(stretches, Sequence) and all(np.ndim(x) or x is None for x in stretches)
+        ):
+            stretches = [stretches] * max(len(self.payload), stretches is not None)
+        if len(stretches) != len(self.payload):
+            raise JaxkinError("`payload_between` is two waypoints, or a pair for each `payload`")
+        self.payload_between = tuple(_stretch(own, "payload_between") for own in stretches)
+        self.between = _stretch(between)
 
 
 class _Term(eqx.Module):
@@ -167,6 +236,7 @@ class _Term(eqx.Module):
     order: int = eqx.field(static=True, kw_only=True)
     frame: str | None = eqx.field(default=None, static=True, kw_only=True)
     point: Values = eqx.field(default=(0.0, 0.0, 0.0), kw_only=True)
+    between: Stretch | None = eqx.field(default=None, static=True, kw_only=True, converter=_stretch)
 
     def __check_init__(self) -> None:
         if not isinstance(self.order, int) or not 0 <= self.order <= MAX_LIMITED_ORDER:
@@ -184,6 +254,7 @@ class Constraint(_Term):
         point: a place in `frame`, or several `(count, 3)`, whose jet is `(order + 1, count, 3)`.
         scale: the size of the function's values. The constraint holds to 1e-6 of it.
         name: what reports and errors call it.
+        between: two waypoints, if it holds from the one to the other only.
     """
 
     scale: ArrayLike = eqx.field(default=1.0, kw_only=True)
@@ -194,7 +265,7 @@ class Cost(_Term):
     """A cost of your own: the integral of `function` over time is added to the objective.
 
     The objective is the duration in seconds or, for a given duration, the integral of the squared
-    jerk or snap. `function` takes what a `Constraint`'s does, and returns a number.
+    jerk or snap. It takes a `Constraint`'s arguments, and `function` returns a number.
     """
 
 

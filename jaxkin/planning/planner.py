@@ -18,6 +18,7 @@ from jaxkin.planning.padding import size_class
 from jaxkin.planning.posing import pose, refusal
 from jaxkin.planning.postures import with_postures
 from jaxkin.planning.request import request as checks
+from jaxkin.planning.request.legs import Legs, named_by
 from jaxkin.planning.request.request import Calendar, Request, Route
 from jaxkin.planning.result import Plan
 from jaxkin.planning.routes import solve
@@ -78,8 +79,8 @@ def plan(
             The last waypoint's time sets the `duration`.
         periodic: plan a cycle, whose last waypoint is its first. Its end joins its start smoothly.
         duration: in seconds. The motion is then the smoothest that takes this long.
-        minimise: for a given duration, the derivative whose square has the least integral:
-            "acceleration", "jerk" (the default) or "snap". It counts as a limited order.
+        minimise: for a given duration, what has the least integral of its square: "acceleration",
+            "jerk" (the default), "snap", or the drives' "effort". It counts as a limited order.
         minimise_at: a frame, or a frame and a point of it. By default, the active coordinates.
         start_rates: (rows, active), the velocity, acceleration, ... at a moving start.
         end_rates: the same at the end.
@@ -100,11 +101,16 @@ def plan(
     space = checks.checked_space(mechanism, frame, point, guess)
     timing = {"duration": duration, "times": times, "dwell": dwell, "periodic": periodic}
     targets, timetable = checks.checked_course(space, waypoints, tolerance is not None, **timing)
-    quantities = checks.checked_quantities(
-        space.mechanism, limits, timetable.duration, minimise, minimise_at, max_condition
-    )
-    count, order = timetable.count, quantities.order
+    limits, count = checks.checked_limits(space.mechanism, limits), timetable.count
+    named = named_by(limits, count, timetable.periodic)
     fitted = callable(targets) or tolerance is not None
+    listed = timetable.anchors(named) if fitted else range(count)
+    schedule, anchors, arrivals = timetable.tabulated(listed)
+    legs = Legs(anchors, count, timetable.periodic)
+    quantities = checks.checked_quantities(
+        space.mechanism, limits, legs, timetable, minimise, minimise_at, max_condition
+    )
+    order = quantities.order
     counts = checks.checked_counts(spans, rounds, order)
     rates, rows = checks.checked_rates(
         (start_rates, end_rates), len(mechanism.active), order, timetable
@@ -122,8 +128,6 @@ def plan(
         repeated = np.arange(size_class(count)).clip(max=count - 1)
         targets = namespace(targets).take(targets, repeated, axes)
     radii = None if blend is None else checks.checked_radii(blend, count, timetable.periodic)
-    listed = timetable.anchors() if fitted else range(count)
-    schedule, anchors, arrivals = timetable.tabulated(listed)
     request = Request(
         space, quantities, schedule, targets, radii, rates, rows, *counts, timetable.periodic
     )

@@ -77,7 +77,7 @@ def pose(
     if isinstance(targets, Course):
         places = targets.places
         stops = places[jnp.minimum(anchors, len(places) - 1), None]
-        marks = jnp.where(rests | ~jnp.isnan(due), stops[:, 0], 0.0)
+        marks = jnp.where(rests | ~jnp.isnan(due) | request.quantities.breaks, stops[:, 0], 0.0)
         path, configurations, fault, last = _followed(request, targets, marks)
         rates, nearest, astray = _rates_along(request, path)
         timed = jnp.where(jnp.isnan(due), 0.0, stops[:, 0])

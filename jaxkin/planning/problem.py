@@ -14,7 +14,9 @@ from jaxkin.kinematics.status import Status
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning.padding import row, sweep
 from jaxkin.planning.splines import Spline, on_path
-from jaxkin.planning.terms import Instants, Quantities, Term
+from jaxkin.planning.terms import Context, Instants, Quantities, Term
+
+FAR = 1e30
 
 
 class Reading(NamedTuple):
@@ -84,6 +86,7 @@ class Problem(eqx.Module):
         """The waypoints that the motion must meet at a knot: on a path, those with a condition."""
         index, (count, rests, _, due) = jnp.arange(len(self.stops)), self.schedule
         asked = (index == 0) | (index == count - 1) | rests | ~jnp.isnan(due)
+        asked |= self.quantities.breaks
         return (index < count) & (asked | (self.path is None))
 
     @property
@@ -103,14 +106,15 @@ class Problem(eqx.Module):
         sizes = jnp.abs(self.path.jets[:, :2]).max(axis=(0, 2))
         return sizes[1] <= 1e-12 * sizes[0]
 
-    def instants(self, curve: Float[Array, "samples K+1 variables"], guess: Array) -> Instants:
-        q, frames, motion = on_path(self.path, curve), self.quantities.frames, None
+    def instants(self, curve: Float[Array, "samples K+1 variables"], context: Context) -> Instants:
+        q, frames, guess = on_path(self.path, curve), self.quantities.frames, context.guess
+        motion = None
         if frames is not None:
             motion = forward(self.mechanism, q, frames, guess if guess.size else None)
-        return Instants(self.mechanism, q, motion, frames or ())
+        return Instants(self.mechanism, q, motion, frames or (), context)
 
-    def read(self, terms: list[Term], curve: Array, guess: Array) -> Reading:
-        instants = self.instants(curve, guess)
+    def read(self, terms: list[Term], curve: Array, context: Context) -> Reading:
+        instants, guess = self.instants(curve, context), context.guess
         values = jnp.hstack([curve[:, 0, :0], *(term(instants) for term in terms)])
         status = jnp.zeros(len(curve), int)
         if (motion := instants.motion) is not None:
@@ -120,16 +124,23 @@ class Problem(eqx.Module):
                 guess = jnp.where(motion.ok[:, None], motion.coordinates[:, 0], guess)
         return Reading(values, jax.lax.stop_gradient(guess), status)
 
-    def components(self, curve: Array, guess: Array) -> Reading:
-        """Every limited quantity, with three components for each vector."""
-        quantities = self.quantities
-        return self.read(
-            [quantities.joints, *quantities.scalars, *quantities.vectors], curve, guess
-        )
+    def components(self, curve: Array, context: Context) -> Reading:
+        """Every limited quantity, with three components for each vector.
 
-    def measure(self, curve: Array, guess: Array) -> Reading:
+        On a leg where it is free, a rate is zero, and any other is far from its bound.
+        """
+        quantities, owners = self.quantities, self.component_owners
+        terms = [quantities.joints, *quantities.scalars, *quantities.vectors]
+        reading = self.read(terms, curve, context)
+        if quantities.stretches is None:
+            return reading
+        factors = quantities.stretches.factors[context.leg][:, owners]
+        free = -FAR * (quantities.sides * (quantities.orders == 0))[owners]
+        return reading._replace(values=jnp.where(factors > 0, reading.values * factors, free))
+
+    def measure(self, curve: Array, context: Context) -> Reading:
         """Every limited quantity, with the norm of each vector."""
-        reading = self.components(curve, guess)
+        reading = self.components(curve, context)
         return reading._replace(values=self.with_norms(reading.values))
 
     def with_norms(self, components: Array) -> Array:
@@ -148,6 +159,10 @@ class Problem(eqx.Module):
         if self.path is None or not self.configurations.size:
             return self.configurations[waypoints]
         return self.configurations[self.path.span_at(places[:, 0])]
+
+    def context(self, places: Float[Array, "samples variables"], waypoints: Array) -> Context:
+        """For places that come after these waypoints, with friction's whole spread at rest."""
+        return Context(self.guesses(places, waypoints), waypoints, jnp.ones(len(places)))
 
     def untimed(self) -> "Problem":
         """The request for the shortest motion."""

@@ -14,7 +14,7 @@ from jaxkin.errors import JaxkinError, aligned, listing
 from jaxkin.model.topology import MAX_ORDER
 from jaxkin.planning.faults import Fault, PlanStatus, explained
 from jaxkin.planning.splines import Spline, on_path
-from jaxkin.planning.terms import Kind, Label
+from jaxkin.planning.terms import RMS, Kind, Label
 from jaxkin.runtime.binding.host import Numbers, is_traced, on_host
 
 BINDING_LEVEL = 0.99
@@ -34,6 +34,8 @@ class Peak(NamedTuple):
         values: the quantity at `times`, for plots.
         price: d log(objective) / d log(limit), which tells what relaxing the limit would buy. A
             `Constraint` has it for a change by its `scale`. It is NaN where it is not known.
+        between: the waypoints between which the limit holds, or None if it always does. The
+            `values` are NaN elsewhere.
     """
 
     subject: str
@@ -48,6 +50,7 @@ class Peak(NamedTuple):
     times: np.ndarray
     values: np.ndarray
     price: float = np.nan
+    between: tuple[int, int] | None = None
 
     @property
     def name(self) -> str:
@@ -65,6 +68,31 @@ class Record(eqx.Module):
     peak_times: Float[Array, "*batch quantities"]
     times: Float[Array, "*batch samples"]
     values: Float[Array, "*batch samples quantities"]
+    between: Int[Array, "*batch quantities 2"] | None = None
+
+    def merged(self, reported: tuple[int, ...]) -> "Record":
+        """With one magnitude in the place of the one-sided quantities that are `reported` alike."""
+        if len(set(reported)) == len(reported):
+            return self
+        _, first, counts = np.unique(reported, return_index=True, return_counts=True)
+        rows = first[:, None] + np.arange(counts.max()).clip(max=counts[:, None] - 1)
+        worst, several = first + self.levels[rows].argmax(axis=1), counts > 1
+        signs = jnp.where(several, jnp.sign(self.limits[worst]), 1.0)
+        nearest = first + (self.values * jnp.sign(self.limits))[:, rows].argmax(axis=2)
+        return Record(
+            labels=tuple(
+                self.labels[index]._replace(kind="magnitude") if own else self.labels[index]
+                for index, own in zip(first, several, strict=True)
+            ),
+            limits=self.limits[worst] * signs,
+            peaks=self.peaks[worst] * signs,
+            levels=self.levels[worst],
+            prices=jax.ops.segment_sum(self.prices, np.array(reported), len(first)),
+            peak_times=self.peak_times[worst],
+            times=self.times,
+            values=jnp.take_along_axis(self.values, nearest, axis=1),
+            between=None if self.between is None else self.between[first],
+        )
 
     def slowed(self, factor: Array) -> "Record":
         """The record of the same motion over `factor` times the time."""
@@ -159,17 +187,23 @@ class Plan(eqx.Module):
                 "peaks belong to one plan: take it from the batch with "
                 "jax.tree.map(lambda leaf: leaf[index], plans)"
             )
-        record = jax.tree.map(np.asarray, self.record)
+        record, times = jax.tree.map(np.asarray, (self.record, self.times))
+        ends = np.tile([0, len(times) - 1], (len(record.labels), 1))
+        ends = (ends if record.between is None else record.between).tolist()
         return tuple(
-            Peak(
-                **label._asdict(),
-                limit=float(record.limits[index]),
-                peak=float(record.peaks[index]),
-                time=float(record.peak_times[index]),
-                binding=bool(record.levels[index] >= BINDING_LEVEL),
-                times=record.times,
-                values=record.values[:, index],
-                price=np.nan if record.prices is None else float(record.prices[index]),
+            _on_stretch(
+                *ends[index],
+                times,
+                Peak(
+                    **label._asdict(),
+                    limit=float(record.limits[index]),
+                    peak=float(record.peaks[index]),
+                    time=float(record.peak_times[index]),
+                    binding=bool(record.levels[index] >= BINDING_LEVEL),
+                    times=record.times,
+                    values=record.values[:, index],
+                    price=np.nan if record.prices is None else float(record.prices[index]),
+                ),
             )
             for index, label in enumerate(record.labels)
             if np.isfinite(record.limits[index])
@@ -182,7 +216,9 @@ class Plan(eqx.Module):
             bound = f"{'>=' if peak.kind == 'lower' else '<='} {peak.limit:.6g}"
             when, note = f"{peak.time:.4g}", "binds" if peak.binding else ""
             price = "" if np.isnan(peak.price) else f"{round(peak.price, 3) + 0.0:.3f}"
-            rows.append((peak.name, bound, f"{peak.peak:.6g}", peak.unit, when, price, note))
+            name = peak.name + (" ({} to {})".format(*peak.between) if peak.between else "")
+            when = "" if peak.quantity == RMS else when
+            rows.append((name, bound, f"{peak.peak:.6g}", peak.unit, when, price, note))
         table = aligned(rows).splitlines()
         times = ", ".join(f"{time:.6g}" for time in np.asarray(self.times)[:MOST_LISTED])
         if len(self.times) > MOST_LISTED:
@@ -198,6 +234,16 @@ class Plan(eqx.Module):
             own = jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
             reason = own.record.explain(own.fault)
             raise JaxkinError(f"plan {list(index)}: {reason}" if index else reason)
+
+
+def _on_stretch(first: int, last: int, times: np.ndarray, peak: Peak) -> Peak:
+    """A sample at either waypoint may be that of the leg beyond, and is left out too."""
+    if (first, last) == (0, len(times) - 1):
+        return peak
+    rounding = 1e-6 * times[-1]
+    after, before = peak.times > times[first] + rounding, peak.times < times[last] - rounding
+    inside = after & before if first < last else after | before
+    return peak._replace(values=np.where(inside, peak.values, np.nan), between=(first, last))
 
 
 def _outcome(plan: Plan) -> str:

@@ -7,14 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxkin.dynamics.inputs import Payload
-from jaxkin.dynamics.inverse import inverse_dynamics
 from jaxkin.kinematics.motion import Motion
 from jaxkin.model.mechanism import Mechanism
 
 Kind = Literal["magnitude", "norm", "upper", "lower"]
+# The quantities of a drive. The first two bound its effort at each instant.
+EFFORT, CURVE, RMS, RATE = OF_DRIVES = "effort", "effort curve", "effort rms", "effort rate"
 
 
 class Label(NamedTuple):
@@ -30,6 +30,20 @@ class Label(NamedTuple):
     kind: Kind
 
 
+class Context(NamedTuple):
+    """What the terms must know of each sample, beside its jet.
+
+    Attributes:
+        guess: a configuration from which a closed mechanism is assembled.
+        leg: the entry of the schedule that the sample comes after.
+        blur: the seconds over which friction changes its sign. At 0 it jumps.
+    """
+
+    guess: Float[Array, "samples coordinates"]
+    leg: Int[Array, " samples"]
+    blur: Float[Array, " samples"]
+
+
 class Instants(NamedTuple):
     """Samples of a motion. `motion` has the `frames`, and is None if no term needs the engine."""
 
@@ -37,6 +51,7 @@ class Instants(NamedTuple):
     q: Float[Array, "samples K+1 active"]
     motion: Motion | None
     frames: tuple[str, ...]
+    context: Context
 
     def of(self, frame: str) -> Motion:
         assert self.motion is not None
@@ -61,7 +76,7 @@ class Coordinates(Term):
 
     def __call__(self, instants: Instants) -> Array:
         jets = instants.q if self.active else instants.motion.coordinates  # type: ignore[union-attr]
-        return _entries(jets, self.orders, self.columns)
+        return entries(jets, self.orders, self.columns)
 
 
 class Condition(Term):
@@ -70,44 +85,31 @@ class Condition(Term):
         return instants.motion.condition[:, None]
 
 
-class Efforts(Term):
-    """Derivative `orders[i]` of the effort of active coordinate `columns[i]`."""
-
-    orders: tuple[int, ...] = eqx.field(static=True)
-    columns: tuple[int, ...] = eqx.field(static=True)
-    payload: tuple[Payload, ...]
-
-    def __call__(self, instants: Instants) -> Array:
-        assert instants.motion is not None
-        needed = instants.motion.coordinates[:, : max(self.orders) + 3]
-        motion = eqx.tree_at(lambda old: old.coordinates, instants.motion, needed)
-        forces = inverse_dynamics(instants.mechanism, motion, payload=self.payload)
-        return _entries(forces.effort, self.orders, self.columns)
-
-
 class Vectors(Term):
     """Derivatives of a frame's point or, without one, of its turning: order 1 is its ω."""
 
     frame: str = eqx.field(static=True)
     orders: tuple[int, ...] = eqx.field(static=True)
-    point: Float[Array, " 3"] | None
+    point: Float[Array, "*legs 3"] | None
 
     def __call__(self, instants: Instants) -> Array:
         motion = instants.of(self.frame)
         if self.point is None:
             return jnp.hstack([motion.twist[:, n - 1, :3] for n in self.orders])
-        jet = motion.point(self.point)
+        jet = motion.point(self.point[instants.context.leg] if self.point.ndim > 1 else self.point)
         return jnp.hstack([jet[:, n] for n in self.orders])
 
 
 class Function(Term):
-    """A user's function, split into the arrays that it holds and the rest."""
+    """A user's function, split into the arrays that it holds and the rest. It is zero on the legs
+    where it is not `held`."""
 
     arrays: Any
     rest: tuple[Any, tuple[Any, ...]] = eqx.field(static=True)
     order: int = eqx.field(static=True)
     frame: str | None = eqx.field(static=True)
     point: Float[Array, "*points 3"]
+    held: Bool[Array, " legs"] | None
 
     def arguments(self, instants: Instants) -> list[Array]:
         jets = [instants.q]
@@ -116,19 +118,34 @@ class Function(Term):
             jets.append(jax.vmap(place, out_axes=2)(self.point) if axis else place(self.point))
         return [jet[:, : self.order + 1] for jet in jets]
 
-    def of(self, arguments: Sequence[Array]) -> Float[Array, "samples values"]:
+    def of(self, arguments: Sequence[Array], legs: Array) -> Float[Array, "samples values"]:
         function = eqx.combine(self.arrays, self.rest[0].unflatten(self.rest[1]))
-        return jax.vmap(lambda *jets: jnp.asarray(function(*jets), float).ravel())(*arguments)
+        values = jax.vmap(lambda *jets: jnp.asarray(function(*jets), float).ravel())(*arguments)
+        return values if self.held is None else jnp.where(self.held[legs, None], values, 0.0)
 
     def __call__(self, instants: Instants) -> Array:
-        return self.of(self.arguments(instants))
+        return self.of(self.arguments(instants), instants.context.leg)
 
 
-def _entries(jets: Array, rows: Sequence[int], columns: Sequence[int]) -> Array:
+def entries(jets: Array, rows: Sequence[int], columns: Sequence[int]) -> Array:
     flat, index = jets.reshape(len(jets), -1), np.array(rows, int) * jets.shape[2] + columns
     if len(index) and np.all(np.diff(index) == 1):
         return flat[:, int(index[0]) : int(index[-1]) + 1]
     return flat[:, index.astype(int)]
+
+
+class Stretches(NamedTuple):
+    """Where the quantities are limited, if anything holds between two waypoints only.
+
+    Attributes:
+        factors: on each quantity before it is compared with its bound, or 0 where it is free.
+        breaks: the entries of the schedule at which anything begins or ends.
+        ends: the user's waypoints between which each quantity is limited.
+    """
+
+    factors: Float[Array, "legs quantities"]
+    breaks: Bool[Array, " legs"]
+    ends: Int[Array, "quantities 2"]
 
 
 class Quantities(eqx.Module):
@@ -140,12 +157,14 @@ class Quantities(eqx.Module):
     Attributes:
         order: K, the highest order that anything reads.
         frames: those that the engine is asked for, or None if it is not needed.
-        smoothest: the derivative whose square has the least integral, for a given duration.
+        smoothest: what has the least integral of its square, for a given duration.
+        reported: for each, the peak that reports it. Several may stand for one limit.
     """
 
     labels: tuple[Label, ...] = eqx.field(static=True)
     order: int = eqx.field(static=True)
     frames: tuple[str, ...] | None = eqx.field(static=True)
+    reported: tuple[int, ...] = eqx.field(static=True)
     joints: Coordinates
     scalars: tuple[Term, ...]
     vectors: tuple[Vectors, ...]
@@ -153,6 +172,7 @@ class Quantities(eqx.Module):
     smoothest: Term | None
     bounds: Float[Array, " quantities"]
     zones: Float[Array, " quantities"]
+    stretches: Stretches | None
 
     @property
     def orders(self) -> np.ndarray:
@@ -170,10 +190,12 @@ class Quantities(eqx.Module):
     @property
     def scales_with_time(self) -> bool:
         """Whether slowing a motion by k divides every quantity by k ** order."""
-        return not any(
-            isinstance(term, Efforts) or (isinstance(term, Function) and term.order)
-            for term in self.scalars
-        )
+        own = any(isinstance(term, Function) and term.order for term in self.scalars)
+        return not (own or self.named(*OF_DRIVES).any())
+
+    @property
+    def breaks(self) -> Any:
+        return False if self.stretches is None else self.stretches.breaks
 
     def named(self, *names: str) -> np.ndarray:
         return np.array([label.quantity in names for label in self.labels], bool)

@@ -14,7 +14,7 @@ from jaxkin.errors import JaxkinError
 from jaxkin.formats.files import PathLike, atomic_write
 from jaxkin.logs.writing import ROWS_AT_A_TIME, jet_headings, write_header, write_rows
 from jaxkin.planning import Plan
-from jaxkin.planning.request.checks import as_positive
+from jaxkin.planning.request.numbers import as_positive
 
 MAX_ROWS = 20_000_000
 DEFAULT_RATE, TABLE_ORDER, ROS_ORDER = 500.0, 4, 2

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxkin.planning.direct.moves import DISTURBANCES, Move, shortest_time, with_ramps, with_slope
 from jaxkin.planning.problem import Problem, assembled
 from jaxkin.planning.splines import Spline, advance, integrated
+from jaxkin.planning.terms import RMS
 from jaxkin.planning.verify.peaks import survey
 from jaxkin.planning.verify.verdict import ALLOWANCE, Timing, Verdict, judge
 from jaxkin.runtime.binding.stages import stage
@@ -62,7 +63,9 @@ def braked(problem: Problem) -> tuple[Spline, Problem]:
 
     def spans_needed(spline: Spline) -> Array:
         """-1 if this braking does not serve."""
-        outside = survey(jax.lax.stop_gradient(problem), spline).span_levels > 1 + ALLOWANCE
+        times = np.where(np.arange(len(problem.stops)) > 0, np.inf, 0.0)
+        levels = survey(jax.lax.stop_gradient(problem), spline, jnp.asarray(times)).span_levels
+        outside = (levels > 1 + ALLOWANCE) & ~quantities.named(RMS)
         # A velocity may be outside, or bound to get there. Any other limit must hold if it did.
         excused = (orders == 1) | (outside[0] & (orders == 2))
         index = jnp.arange(len(outside))

@@ -45,7 +45,9 @@ class Mesh(NamedTuple):
 def capacity_of(problem: Problem) -> int:
     """Room for so many blocks."""
     width = band_of(problem).blocks
-    blocks = 4 * len(problem.stops) if problem.path is None else 6 * len(problem.path.jets) // 5
+    blocks = 4 * len(problem.stops)
+    if problem.path is not None:
+        blocks = max(6 * len(problem.path.jets) // 5, blocks * (len(problem.stops) > 8))
     return width * (40 + -(-blocks // width))
 
 
@@ -110,6 +112,12 @@ def least_blocks(problem: Problem) -> Array:
     """A stretch has a block, one for each end at which it turns, and three for a sharp one."""
     extra = 1 + 2 * _sharp(problem)
     if problem.path is not None:
+        # Where a limit changes, and nothing else, the profile tells what is needed.
+        extra *= (
+            _sharp(problem)
+            | ~jnp.asarray(problem.quantities.breaks)
+            | (problem.stops[:, 0] % 1 == 0)
+        )
         return 1 + extra[:-1] + extra[1:]
     steps = jnp.diff(problem.stops, axis=0) / problem.units
     headings = steps / jnp.linalg.norm(steps, axis=1, keepdims=True)

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkin.planning.guess.profile import moving_legs, pushes
+from jaxkin.planning.guess.profile import moving_legs, pushes, without_losses
+from jaxkin.planning.padding import ungrouped
 from jaxkin.planning.problem import Problem
 from jaxkin.planning.splines import advance
+from jaxkin.planning.terms import Context
 from jaxkin.runtime.binding.stages import stage
 
 _DURATIONS = np.geomspace(1e-8, 1e5, 1024)
@@ -38,14 +40,17 @@ def _polynomials(order: int) -> Float[np.ndarray, "2 samples K 2K"]:
     return np.stack(found)
 
 
-def _tangents(problem: Problem, waypoints: Array) -> Float[Array, "2 components variables"]:
+def _tangents(
+    problem: Problem, waypoints: Array, legs: Array
+) -> Float[Array, "2 components variables"]:
     """The level of each component for a unit of its own derivative of each coordinate."""
     size, quantities, owners = problem.size, problem.quantities, problem.component_owners
     rows = pushes(problem.order)
     each = np.eye(size + 1, size)[:, None] * rows[:, None]
     curves = problem.stops[waypoints, None, None] * np.eye(problem.order + 1, 1) + each
-    guesses = jnp.repeat(problem.configurations[waypoints], size + 1, axis=0)
-    values = problem.components(curves.reshape(-1, *curves.shape[2:]), guesses).values
+    context = Context(problem.configurations[waypoints], legs, jnp.ones(2))
+    context = jax.tree.map(lambda x: jnp.repeat(x, size + 1, axis=0), context)
+    values = without_losses(problem).components(ungrouped(curves), context).values
     levels = values * (quantities.scales[0] * (quantities.orders > 0))[owners]
     levels = jnp.nan_to_num(levels).reshape(2, size + 1, len(owners))
     return (levels[:, :-1] - levels[:, -1:]).mT / rows[quantities.orders[owners].clip(1), None]
@@ -102,4 +107,6 @@ def leg_durations(problem: Problem, cautious: Array) -> Float[Array, " 2"]:
         return jnp.where(close.any(), dips[jnp.argmax(close)], first)
 
     matrices = jnp.asarray(_polynomials(order))[whole.astype(int)]
-    return jax.vmap(first_fit)(jets, matrices, _tangents(problem, near), jnp.array([1.0, -1.0]))
+    return jax.vmap(first_fit)(
+        jets, matrices, _tangents(problem, near, own), jnp.array([1.0, -1.0])
+    )

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkin.planning.drives import Efforts
 from jaxkin.planning.padding import (
     in_groups,
     rank,
@@ -82,6 +83,17 @@ def along_lines(problem: Problem) -> Problem:
     )
 
 
+def without_losses(problem: Problem) -> Problem:
+    """With efforts that are the weight plus a part that scales with the time as acceleration does."""
+    none = 0 * problem.mechanism.damping
+    mechanism = dataclasses.replace(problem.mechanism, damping=none, friction=none)
+    scalars = [
+        x.at_low_speed() if isinstance(x, Efforts) else x for x in problem.quantities.scalars
+    ]
+    quantities = dataclasses.replace(problem.quantities, scalars=tuple(scalars))
+    return dataclasses.replace(problem, mechanism=mechanism, quantities=quantities)
+
+
 def _paced(problem: Problem) -> Float[Array, "K active"]:
     """Gains on the active coordinates' rates, which a smooth motion of the given times meets.
 
@@ -109,8 +121,9 @@ def _read(problem: Problem, places: Array, paced: Array) -> tuple[Array, Array, 
     quantities, order, count = problem.quantities, problem.order, len(places)
     rates = np.array([np.zeros(order + 1), np.eye(order + 1)[1], pushes(order)])
     curves = (rates[:, None] + places[:, None] * np.eye(order + 1)[0]).reshape(3 * count, -1, 1)
-    guesses = problem.guesses(curves[:, 0], jnp.zeros(3 * count, int))
-    reading, owners = problem.components(curves, guesses), problem.component_owners
+    legs = jnp.tile(rank(problem.stops[:, 0], places, side="right") - 1, 3)
+    reading = problem.components(curves, problem.context(curves[:, 0], legs))
+    owners = problem.component_owners
     gains = (quantities.scales[0] * (quantities.orders > 0))[owners]
     still, steady, pushed = jnp.nan_to_num(reading.values * gains).reshape(3, count, len(owners))
     # Gravity's share of an effort does not grow with the speed, and leaves only the rest.
@@ -157,7 +170,7 @@ def _speeds(widths: Array, count: Array, caps: Array, tangents: Array, laps: int
 
 def speed_profile(problem: Problem, capacity: int) -> Profile:
     """On cells that are refined until none holds much of a change."""
-    lines, order = along_lines(problem), problem.order
+    lines, order = along_lines(without_losses(problem)), problem.order
     path, places, paced = lines.path, lines.stops[:, 0], _paced(lines)
     assert path is not None
     orders = np.append(

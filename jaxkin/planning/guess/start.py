@@ -176,13 +176,16 @@ def blocks_of(
     late = jnp.where(asked.due >= 0, asked.due - times, 0.0)
     timed = jnp.arange(len(places)) < last_due
 
-    def windows(logs: Array, clocks: Array, jets: Array, modes: Array) -> Array:
+    def windows(logs: Array, clocks: Array, heats: Array, jets: Array, modes: Array) -> Array:
         rest = jnp.hstack([jets[index], modes[index], jets[index + 1]]).reshape(len(index), -1)
-        logs, clocks = (jnp.stack([x[index], x[index + 1]], 1) for x in (logs, clocks))
-        return program.pack(logs, clocks, rest, 1)
+        sums = jnp.stack([clocks, *[heats] * len(program.heated)], axis=1)
+        logs, sums = (jnp.hstack([x[index], x[index + 1]]) for x in (logs[:, None], sums))
+        return program.pack(logs, sums, rest, 1)
 
     follows = (jnp.arange(len(places)) > 0) | problem.periodic
-    variables = windows(before, 0 * before, jnp.hstack([0 * rates[:, :1], rates]), modes)
+    variables = windows(
+        before, 0 * before, 0 * before, jnp.hstack([0 * rates[:, :1], rates]), modes
+    )
     moving = jnp.any(problem.stops != problem.stops[0], axis=0) | problem.rates.any(axis=(0, 1))
     moving |= not (idle and len(program.terms) == 0)
     # In the last instants of a plan, the way on is so narrow that a start's rounding can block it.
@@ -196,7 +199,10 @@ def blocks_of(
         moving |= springs.any(axis=(0, 1))
         free = (~held[..., None] | loose | (rows == 0) & springs.any(axis=1)[:, None]) & moving
         springs = jnp.stack([springs[index], springs[index + 1]], axis=1)
-    free = windows(follows, timed & (asked.due < 0), free, jnp.broadcast_to(moving, modes.shape))
+    inner = (jnp.arange(len(places)) > 0) & (jnp.arange(len(places)) < mesh.used)
+    moving = jnp.broadcast_to(moving, modes.shape)
+    free = windows(follows, timed & (asked.due < 0), inner, free, moving)
+    waits = jnp.zeros(len(places)).at[mesh.joins].add(problem.schedule.waits)
     ones = jnp.ones(len(index))
     blocks = Block(
         grading=mesh.gradings,
@@ -216,6 +222,10 @@ def blocks_of(
         hold=jnp.where(loose[index + 1], (rounding * seconds[:, None, None] ** rows) ** -2, 0.0),
         margins=margins,
         springs=springs,
+        leg=rank(mesh.joins, index, side="right") - 1,
+        blur=seconds / program.spans,
+        waits=jnp.stack([waits[index], waits[index + 1] * ~inner[index + 1]], axis=1),
+        pace=ones * mesh.used / (total + jax.lax.stop_gradient(waits.sum())),
     )
 
     def squares(block: Block, window: Array) -> Array:

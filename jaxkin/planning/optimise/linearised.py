@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxkin.algebra.jets import total
 from jaxkin.planning.optimise.transcription import Block, Forms, Rows, Transcription
 from jaxkin.planning.padding import blank, ungrouped
-from jaxkin.planning.terms import Function
+from jaxkin.planning.terms import Context, Function
 
 
 class Jacobian(NamedTuple):
@@ -66,7 +66,7 @@ def _chained(program: Transcription, forms: Forms, slopes: Array) -> Array:
     rest = total(slopes[n] * matrix[:, n] for n in range(rows))
     by_logs = forms.by_logs.reshape(2, size, rows, 1, samples)
     logs = total(slopes[n] * by_logs[:, :, n] for n in range(rows)).sum(axis=1)
-    return program.pack(logs, jnp.zeros_like(logs), rest.reshape(len(rest) * size, count, samples))
+    return program.pack(logs, None, rest.reshape(len(rest) * size, count, samples))
 
 
 def _joined(*slopes: Array) -> Array:
@@ -74,9 +74,13 @@ def _joined(*slopes: Array) -> Array:
     return jnp.hstack([part.reshape(len(part), -1) for part in slopes])
 
 
-def _slopes(program: Transcription, curves: Array, guesses: Array) -> tuple[Array, Array, Any]:
+def _slopes(
+    program: Transcription, blocks: Block, curves: Array, guesses: Array
+) -> tuple[Array, Array, Any]:
     """The values at the samples, and their slopes by each sample's own jet."""
-    values, push, extra = jax.linearize(lambda x: program.read(x, guesses), curves, has_aux=True)
+    values, push, extra = jax.linearize(
+        lambda x: program.read(blocks, x, guesses), curves, has_aux=True
+    )
     count, inputs = values.shape[-1], math.prod(curves.shape[2:])
     if count < inputs:
         pull = jax.linear_transpose(push, curves)
@@ -90,7 +94,7 @@ def _slopes(program: Transcription, curves: Array, guesses: Array) -> tuple[Arra
     return values, slopes.reshape(*values.shape, *curves.shape[2:]), extra
 
 
-def _convex_parts(program: Transcription, curves: Array, guesses: Array, weights: Array) -> Array:
+def _convex_parts(program: Transcription, curves: Array, context: Context, weights: Array) -> Array:
     """Square roots of the convex part of the users' functions' curvature, by each sample's jet.
 
     `weights` are those of the sampled values in the Lagrangian.
@@ -98,11 +102,11 @@ def _convex_parts(program: Transcription, curves: Array, guesses: Array, weights
     terms, shape = program.terms, curves.shape
     if not any(isinstance(term, Function) for term in terms):
         return jnp.zeros((*shape[:2], 0, *shape[2:]))
-    curves, guesses, weights = ungrouped((curves, guesses, weights))
+    curves, weights = ungrouped((curves, weights))
     functions = [term for term in terms if isinstance(term, Function)]
 
     def arguments(curves: Array) -> list[Any]:
-        instants = program.problem.instants(curves, guesses)
+        instants = program.problem.instants(curves, context)
         return [term.arguments(instants) for term in functions]
 
     given, push = jax.linearize(arguments, curves)
@@ -114,13 +118,24 @@ def _convex_parts(program: Transcription, curves: Array, guesses: Array, weights
 
     def weighted(change: Array) -> Array:
         moved = jax.tree.map(jnp.add, given, push(whole(change)))
-        return jnp.sum(weights * jnp.hstack(list(map(Function.of, functions, moved))))
+        values = [term.of(own, context.leg) for term, own in zip(functions, moved, strict=True)]
+        return jnp.sum(weights * jnp.hstack(values))
 
     unit = jnp.zeros(rows * shape[3])
     hessians = jax.jacfwd(lambda x: jax.grad(weighted)(jnp.tile(x, (len(curves), 1))))(unit)
     sizes, directions = jnp.linalg.eigh(jnp.where(jnp.isfinite(hessians), hessians, 0.0))
     roots = (directions * jnp.sqrt(jnp.maximum(sizes, 0.0))[:, None]).mT
     return whole(roots.reshape(-1, len(unit))).reshape(*shape[:2], len(unit), *shape[2:])
+
+
+def _heats(
+    program: Transcription, block: Block, window: Array, values: Array, slopes: Array
+) -> tuple[Float[Array, "window heats"], Float[Array, "window heats samples"]]:
+    """From the efforts' `slopes`: those of the heats' rows, and square roots of their curvature."""
+    efforts = program.parts(values.T)[2]
+    weights = program.heating(block, window) * program.gains.heats[:, None] ** 2
+    own = jax.jacfwd(program.heat_rows, 1)(block, window, efforts).T
+    return own + jnp.sum(slopes * (weights * efforts), axis=2), slopes * jnp.sqrt(weights)
 
 
 def linearise(
@@ -132,9 +147,9 @@ def linearise(
     scale: Array,
 ) -> tuple[Model, Array, Bool[Array, ""]]:
     """The models of some blocks, the configurations at their samples, and whether any failed."""
-    windows, _, multipliers, copies = point
+    windows, _, multipliers, _ = point
     curves, forms = jax.vmap(program.samples)(blocks, windows)
-    values, slopes, (configurations, failed) = _slopes(program, curves, guesses)
+    values, slopes, (configurations, failed) = _slopes(program, blocks, curves, guesses)
     quantities = program.problem.quantities
     own = quantities.named("value")[program.sampled[: len(program.gains.scalars[0])]]
 
@@ -145,14 +160,14 @@ def linearise(
         limits = (shaped(program, multipliers).scalars[0] * program.gains.scalars[0])[own]
         return jnp.vstack([limits, *[seconds(block, window)] * len(quantities.costs)]).T
 
-    roots = _convex_parts(program, curves, guesses, jax.vmap(weights)(blocks, windows, multipliers))
+    lagrangian = jax.vmap(weights)(blocks, windows, multipliers)
+    roots = _convex_parts(program, curves, program.context(blocks, guesses), lagrangian)
 
-    def one(
-        block: Block, window: Array, copies: Array, forms: Forms, values: Array, *by_jet: Array
-    ) -> Model:
+    def one(block: Block, point: Any, forms: Forms, values: Array, *by_jet: Array) -> Model:
+        window, _, multipliers, copies = point
         chained, curved = (_chained(program, forms, x) for x in by_jet)
         hull, gains = program.hull(block, window), program.row_gains(block)
-        scalars, vectors, _, smooth = program.parts(chained)
+        scalars, vectors, efforts, _, smooth = program.parts(chained)
         vectors *= gains.norms[:, None]
         own = program.parts(values.T)[1] * gains.norms[:, None]
         copies = jnp.where(fresh, own, copies)
@@ -160,14 +175,17 @@ def linearise(
         norms, leads = total(vectors[:, :, n] * copies[:, n] for n in range(3)), own - copies
         shortfalls = flat(blank(gains)._replace(norms=jnp.sum(leads**2, axis=1) / 2))
         logs = jnp.array([0.0, -block.per_second * jnp.exp(program.log_duration(window))])
-        clock = program.pack(logs, jnp.array([-1.0, 1.0]), jnp.zeros(len(window) - 4))
+        sums = np.outer([-1.0, 1.0], np.eye(1 + len(program.heated))[0]).ravel()
+        clock = program.pack(logs, jnp.asarray(sums), jnp.zeros(len(window) - 2 - len(sums)))
+        heats, warming = _heats(program, block, window, values, efforts)
+        warming *= jnp.sqrt(jnp.abs(shaped(program, multipliers).heats))[:, None]
         cost, by_both = jax.value_and_grad(program.cost, (1, 2))(block, window, values)
         by_window, by_value = by_both
         if quantities.costs or quantities.smoothest:
             by_window += _joined(chained) @ by_value.T.ravel()
         gradient = jax.grad(program.regulariser, 1)(block, window)
         smooth *= jnp.sqrt(2 * program.problem.smoothing * seconds(block, window))
-        dense = _joined(scalars, norms, clock)
+        dense = _joined(scalars, norms, heats, clock)
         springs = math.sqrt(2) * jax.jacrev(program.stretches, 1)(block, window).T
         return Model(
             rows=flat(program.rows(block, window, hull.values, values)) - shortfalls,
@@ -177,10 +195,10 @@ def linearise(
             jacobian=Jacobian(*hull[1:], dense, _joined(vectors), flat(gains)),
             cost=cost,
             gradient=by_window / scale + gradient,
-            squared=_joined(smooth, curved, springs),
+            squared=_joined(smooth, curved, springs, warming),
         )
 
-    models = jax.vmap(one)(blocks, windows, copies, forms, values, slopes, roots)
+    models = jax.vmap(one)(blocks, point, forms, values, slopes, roots)
     return models, configurations, failed
 
 
@@ -198,14 +216,14 @@ def _by_form(program: Transcription, jacobian: Jacobian, weights: Array, power: 
     """The weights of the rows, added up for the hull's values and for the dense slopes."""
     own, gains = shaped(program, weights), shaped(program, jacobian.gains)
     hull, scalars = (x[0] + x[1] for x in (own[n] * gains[n] ** power for n in (0, 1)))
-    return hull, jnp.concatenate([scalars.ravel(), own.norms.ravel(), own.clock])
+    return hull, jnp.concatenate([scalars.ravel(), own.norms.ravel(), own.heats, own.clock])
 
 
 def transposed(program: Transcription, jacobian: Jacobian, weights: Array) -> Array:
     """The gradient of a block's weighted rows."""
     hull, dense = _by_form(program, jacobian, weights, 1)
     logs, rest = jnp.sum(jacobian.by_logs * hull, (1, 2)), jacobian.by_coefficient @ hull.T
-    return program.pack(logs, jnp.zeros(2), rest.ravel()) + jacobian.dense @ dense
+    return program.pack(logs, None, rest.ravel()) + jacobian.dense @ dense
 
 
 def _symmetric(program: Transcription, logs: Array, cross: Array, each: Array) -> Array:
@@ -214,9 +232,9 @@ def _symmetric(program: Transcription, logs: Array, cross: Array, each: Array) -
     size = len(each)
     rest = each.transpose(1, 0, 2)[..., None] * np.eye(size)[:, None]
     rest, cross = rest.reshape(cross[0].size, -1), cross.reshape(2, -1)
-    upper = program.pack(logs, jnp.zeros_like(logs), cross, 1)
-    lower = program.pack(cross.T, jnp.zeros_like(cross.T), rest, 1)
-    return program.pack(upper, jnp.zeros_like(upper), lower)
+    upper = program.pack(logs, None, cross, 1)
+    lower = program.pack(cross.T, None, rest, 1)
+    return program.pack(upper, None, lower)
 
 
 def _plain_parts(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkin.planning.control import differentiated_as, repeat
+from jaxkin.planning.drives import Efforts
 from jaxkin.planning.faults import PlanStatus, fault_if, first_fault, waypoint_after
 from jaxkin.planning.guess.start import Guess, asked_at_joins, blocks_of, on_time
 from jaxkin.planning.optimise import linearised, sensitivity, solver
@@ -18,7 +19,8 @@ from jaxkin.planning.optimise.solver import Solution
 from jaxkin.planning.optimise.transcription import Block, Transcription
 from jaxkin.planning.padding import in_groups, running_sum, ungrouped
 from jaxkin.planning.problem import Problem
-from jaxkin.planning.splines import Spline
+from jaxkin.planning.splines import Spline, on_path
+from jaxkin.planning.terms import CURVE, OF_DRIVES
 from jaxkin.planning.verify.screening import ZONE
 from jaxkin.planning.verify.verdict import ALLOWANCE, Timing, Verdict, judge
 from jaxkin.runtime.binding.host import is_traced
@@ -48,7 +50,7 @@ def _timing(program: Transcription, guess: Guess, blocks: Block, windows: Array)
     seconds = jnp.exp(program.log_duration(windows))
     shifts = jnp.log(on_time(problem, mesh._replace(seconds=seconds)).seconds / seconds)
     logs = jnp.stack([jnp.append(shifts[-1], shifts[:-1]), shifts], axis=1)
-    windows += program.pack(logs, 0 * logs, 0 * windows[:, 4:], 1)
+    windows += program.pack(logs, None, 0 * windows[:, 4 + 2 * len(program.heated) :], 1)
     seconds = jnp.exp(program.log_duration(windows))
 
     def spans(block: Block, window: Array, seconds: Array) -> tuple[Array, Array]:
@@ -63,20 +65,38 @@ def _timing(program: Transcription, guess: Guess, blocks: Block, windows: Array)
     return Timing(Spline(knots, ungrouped(jets)), joins[mesh.joins], joins[-1])
 
 
-def _forces(program: Transcription, solution: Solution, count: Array) -> Float[Array, "blocks all"]:
+def _bound_shares(program: Transcription, block: Block, window: Array) -> Array:
+    """How much of its quantity's bound each row holds: a heat by its time, a curve by the speed."""
+    problem, shares = program.problem, jax.tree.map(jnp.ones_like, program.gains)
+    if problem.quantities.named(CURVE).any():
+        q = on_path(problem.path, program.samples(block, window)[0])
+        own = [x.bound_shares(q) for x in problem.quantities.scalars if isinstance(x, Efforts)]
+        among = np.flatnonzero(problem.quantities.named(*OF_DRIVES))
+        rows = np.flatnonzero(np.isin(program.sampled, among))
+        own = jnp.hstack(own).T[np.isin(among, program.sampled)]
+        shares = shares._replace(scalars=shares.scalars.at[0, rows].set(own))
+    return linearised.flat(shares._replace(heats=program.heating(block, window).sum(axis=1)))
+
+
+def _forces(
+    program: Transcription, blocks: Block, solution: Solution, count: Array
+) -> Float[Array, "blocks all"]:
     """Each block's multipliers, added up for each quantity, and last for the other rows."""
-    multipliers = jnp.abs(ungrouped(solution.point.multipliers))
+    blocks, (windows, _, multipliers, _) = ungrouped((blocks, solution.point))
+    multipliers = jnp.abs(multipliers) * jax.vmap(_bound_shares, (None, 0, 0))(
+        program, blocks, windows
+    )
     owners = np.concatenate([part.ravel() for part in program.row_owners])
     sums = multipliers @ jax.nn.one_hot(owners, len(program.problem.quantities.labels) + 1)
     return jnp.where((jnp.arange(len(sums)) < count)[:, None], sums, 0.0)
 
 
 def _with_outcome(
-    program: Transcription, guess: Guess, solution: Solution, verdict: Verdict
+    program: Transcription, guess: Guess, blocks: Block, solution: Solution, verdict: Verdict
 ) -> Verdict:
     """The verdict with the solver's prices, and with the limit that it blames for a conflict."""
     quantities = program.problem.quantities
-    forces = _forces(program, solution, guess.mesh.used)
+    forces = _forces(program, blocks, solution, guess.mesh.used)
     # A level falls by this much as its bound grows by itself, or a constraint's by its scale.
     gains = quantities.scales[0]
     falls = jnp.where(
@@ -140,7 +160,7 @@ def _check(
     margins = blocks.margins + jnp.maximum(excess, (checks > 1) * excess.max(axis=(0, 1, 2)))
     margins = jnp.minimum(margins, MOST_MARGIN)
     start = jnp.array([GAP, jnp.max(margins - blocks.margins, initial=LEAST_MARGIN)])
-    return going, margins, start, _with_outcome(program, guess, solution, verdict)
+    return going, margins, start, _with_outcome(program, guess, blocks, solution, verdict)
 
 
 def optimise(problem: Problem, guess: Guess, kind: Any) -> Optimum:

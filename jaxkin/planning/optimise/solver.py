@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkin.planning.optimise import linearised, newton
+from jaxkin.planning.optimise import newton
 from jaxkin.planning.optimise.banded import Factor
 from jaxkin.planning.optimise.newton import GAP, Outcome, Point, Reach, Stage, State, Totals
 from jaxkin.planning.optimise.transcription import LEEWAY, Block, Transcription
@@ -91,11 +91,12 @@ def init(program: Transcription, blocks: Block, count: Array, first: Solution) -
 
 
 def step(
-    program: Transcription, blocks: Block, count: Array, state: State, start: Array
+    program: Transcription, blocks: Block, count: Array, rows: Array, state: State, start: Array
 ) -> tuple[State, Totals, Reach]:
-    """Take the pending step, and find the next: a predictor, and then its corrector."""
-    gains = jax.vmap(lambda block: linearised.flat(program.row_gains(block)))(row(blocks, 0))
-    rows = jnp.maximum(count * newton.row_kinds(gains)[0].sum(), 1)
+    """Take the pending step, and find the next: a predictor, and then its corrector.
+
+    `rows` is the number of inequalities.
+    """
     state, totals = newton.accept(program, blocks, count, state, start.at[0].divide(rows))
     products = totals.complementarity
 
@@ -160,6 +161,9 @@ def solve(
     `start` is the gap for which to choose the multipliers, and the least slack. Multipliers that
     are larger already are kept.
     """
+    gains = jax.vmap(jax.vmap(program.row_gains))(blocks)._replace(clock=None)
+    bounds = sum(jnp.sum(x != 0, axis=range(1, x.ndim)) for x in jax.tree.leaves(gains))
+    rows = jnp.maximum(jnp.sum(bounds * (jnp.arange(len(blocks.free)) < count)), 1)
     most = jnp.maximum(first.iterations, program.problem.iterations)
 
     def duration(windows: Array) -> Array:
@@ -167,7 +171,7 @@ def solve(
 
     def iterate(state: State) -> State:
         fresh = start * (state.iterations == first.iterations)
-        state, totals, reach = step(program, blocks, count, state, fresh)
+        state, totals, reach = step(program, blocks, count, rows, state, fresh)
         return state._replace(outcome=terminate(state, totals, reach, most, seconds))
 
     seconds, state = duration(first.point.windows), init(program, blocks, count, first)

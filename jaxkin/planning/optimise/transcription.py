@@ -1,12 +1,16 @@
 """A problem on a mesh as a nonlinear program: each block's variables, rows and cost.
 
 A block's window holds the variables of the join at its start, its modes, and those of the join at
-its end. A join has the log duration of the block that arrives there, a shift of the clock, a shift
+its end. A join has the log duration of the block that arrives there, its running sums, a shift
 of the place, and the derivatives from 1 to K by that block's normalised time. So slowing a motion
 changes the logarithms alone. Waypoints, stops and given times are met by holding variables at zero.
 
 A row is at most zero where a limit holds. It bounds a Bézier control value: of the curve's own
 derivatives, which they enclose exactly, or of the cubic through four samples of another quantity.
+
+The running sums are a shift of the clock and, for each limit R on the RMS of an effort τ, a heat.
+From join to join that grows by at least the integral of τ² / R² - 1, and at both ends it is zero.
+So a limit on the whole motion still ties each block to its neighbours alone.
 """
 
 from typing import Any, NamedTuple
@@ -28,7 +32,7 @@ from jaxkin.planning.optimise.basis import (
 )
 from jaxkin.planning.padding import row, ungrouped
 from jaxkin.planning.problem import Problem
-from jaxkin.planning.terms import Term
+from jaxkin.planning.terms import RMS, Context, Term
 
 # A level may pass 1 by this much, so that a start which lies on a limit has room.
 LEEWAY = 2e-7
@@ -49,6 +53,9 @@ class Block(NamedTuple):
         hold: the weights on a shift of its end's jet, where the goal may give way by rounding.
         margins: by how much each quantity's control values stay below its limit.
         springs: those of the problem at its start and at its end.
+        leg, blur: as in its samples' `Context`.
+        waits: the dwells that count as part of it, at its start and at its end.
+        pace: one over the mean duration of the blocks in the first guess.
     """
 
     grading: Int[Array, ""]
@@ -68,6 +75,10 @@ class Block(NamedTuple):
     hold: Float[Array, "K+1 variables"]
     margins: Float[Array, "spans quantities"]
     springs: Float[Array, "2 rows variables"] | None
+    leg: Int[Array, ""]
+    blur: Float[Array, ""]
+    waits: Float[Array, " 2"]
+    pace: Float[Array, ""]
 
 
 class Rows(NamedTuple):
@@ -76,6 +87,7 @@ class Rows(NamedTuple):
     hull: Float[Array, "2 variables rows"]
     scalars: Float[Array, "2 scalars samples"]
     norms: Float[Array, "vectors samples"]
+    heats: Float[Array, " heats"]
     clock: Float[Array, " 1"]
 
 
@@ -86,6 +98,11 @@ class Forms(NamedTuple):
     values: Float[Array, "variables forms"]
     by_coefficient: Float[Array, "coefficients forms"]
     by_logs: Float[Array, "2 variables forms"]
+
+
+def _by_row(table: Float[Array, "2 quantities+1"], owners: Rows) -> Rows:
+    sides = np.arange(2)[:, None, None]
+    return Rows(*(table[sides, x] for x in owners[:2]), *(table[0, x] for x in owners[2:]))
 
 
 class Transcription(eqx.Module):
@@ -99,12 +116,7 @@ class Transcription(eqx.Module):
         gains, offsets = (jnp.append(x, 0.0) for x in quantities.scales)
         flips = np.where(np.append(quantities.sides, 0) == 0, -1.0, 1.0)
         gains, offsets = jnp.stack([gains, flips * gains]), jnp.stack([offsets, offsets])
-        sides, own = np.arange(2)[:, None, None], blank.row_owners
-        parts = [
-            Rows(x[sides, own.hull], x[sides, own.scalars], x[0, own.norms], jnp.zeros(1))
-            for x in (gains, offsets)
-        ]
-        return Transcription(problem, *parts)
+        return Transcription(problem, *(_by_row(x, blank.row_owners) for x in (gains, offsets)))
 
     @property
     def spans(self) -> int:
@@ -126,10 +138,13 @@ class Transcription(eqx.Module):
     def sampled(self) -> np.ndarray:
         """The quantities that are bounded at samples. No timing moves a fixed path."""
         quantities = self.problem.quantities
-        rows = np.arange(len(quantities.labels))
         if self.problem.path is None:
-            return rows[len(quantities.joints.orders) :]
-        return rows[~quantities.named("position", "condition")]
+            return np.flatnonzero(~quantities.named(RMS))[len(quantities.joints.orders) :]
+        return np.flatnonzero(~quantities.named(RMS, "position", "condition"))
+
+    @property
+    def heated(self) -> np.ndarray:
+        return np.flatnonzero(self.problem.quantities.named(RMS))
 
     @property
     def row_owners(self) -> Rows:
@@ -141,21 +156,24 @@ class Transcription(eqx.Module):
         scalars, norms = np.split(sampled, [int(np.sum(sampled < quantities.scalar_count))])
         both = np.stack([scalars, np.where(quantities.sides[scalars] == 0, scalars, none)])
         parts: Any = joints[:, self.hull_rows[1]].mT, both[..., None] + samples
-        return Rows(*parts, norms[:, None] + samples, np.array([none]))  # type: ignore[call-arg]
+        return Rows(*parts, norms[:, None] + samples, self.heated, np.array([none]))  # type: ignore[call-arg]
 
     def basis(self, block: Block) -> Basis:
         return row(graded_bases(self.problem.order), block.grading)
 
     def unpack(self, window: Array) -> tuple[Array, Array, Array]:
-        """The log durations, the clocks, and the rest with the shape (coefficients, variables)."""
-        second = self.band.join + self.band.inner
-        parts = jnp.split(window, [1, 2, second, second + 1, second + 2])
-        logs, clocks, rest = (jnp.concatenate(parts[first::3]) for first in range(3))
-        return logs, clocks, rest.reshape(-1, self.problem.size)
+        """The log durations, each join's running sums, and the rest as (coefficients, variables)."""
+        second, jet = self.band.join + self.band.inner, 2 + len(self.heated)
+        parts = jnp.split(window, [1, jet, second, second + 1, second + jet])
+        logs, sums, rest = (jnp.concatenate(parts[first::3]) for first in range(3))
+        return logs, sums.reshape(2, -1), rest.reshape(-1, self.problem.size)
 
-    def pack(self, logs: Array, clocks: Array, rest: Array, axis: int = 0) -> Array:
-        """The inverse of `unpack` along an axis, with `rest` flat."""
-        cuts = zip((logs, clocks, rest), (1, 1, self.band.join + self.band.inner - 2), strict=True)
+    def pack(self, logs: Array, sums: Array | None, rest: Array, axis: int = 0) -> Array:
+        """The inverse of `unpack` along an axis, with flat parts. No `sums` are zeros."""
+        count = 1 + len(self.heated)
+        sums = jnp.zeros_like(logs).repeat(count, axis) if sums is None else sums
+        ends = 1, count, self.band.join + self.band.inner - 1 - count
+        cuts = zip((logs, sums, rest), ends, strict=True)
         first, second = zip(*(jnp.split(part, [cut], axis) for part, cut in cuts), strict=True)
         return jnp.concatenate([*first, *second], axis)
 
@@ -208,40 +226,70 @@ class Transcription(eqx.Module):
 
     @property
     def columns(self) -> tuple[np.ndarray, int]:
-        """Among the values of `terms`, the components of the sampled quantities, and their end."""
+        """Among the values of `terms`: the sampled and then the heated ones, and their end."""
         problem = self.problem
         first = len(problem.quantities.joints.orders) if problem.path is None else 0
         owners = problem.component_owners[first:]
-        return np.flatnonzero(np.isin(owners, self.sampled)), len(owners)
+        kept = [np.flatnonzero(np.isin(owners, own)) for own in (self.sampled, self.heated)]
+        return np.concatenate(kept), len(owners)
 
-    def read(self, curves: Array, guesses: Array) -> tuple[Array, Any]:
-        """At some blocks' samples: the sampled components, the costs, and what is smoothed."""
+    def context(self, blocks: Block, guesses: Float[Array, "blocks samples all"]) -> Context:
+        own = (jnp.repeat(x, guesses.shape[1]) for x in (blocks.leg, blocks.blur))
+        return Context(ungrouped(guesses), *own)
+
+    def read(self, blocks: Block, curves: Array, guesses: Array) -> tuple[Array, Any]:
+        """At some blocks' samples: the `columns`, the costs, and what is smoothed."""
         values, configurations, status = self.problem.read(
-            self.terms, *ungrouped((curves, guesses))
+            self.terms, ungrouped(curves), self.context(blocks, guesses)
         )
         kept, end = self.columns
-        values = values if len(kept) == end else jnp.hstack([values[:, kept], values[:, end:]])
+        if not np.array_equal(kept, np.arange(end)):
+            values = jnp.hstack([values[:, kept], values[:, end:]])
         values = values.reshape(*curves.shape[:2], values.shape[1])
         return values, (configurations.reshape(guesses.shape), status.any())
 
     def parts(self, values: Float[Array, "... values samples"]) -> list[Array]:
-        """The control values of the scalars and of the vectors, the costs, and what is smoothed."""
+        """The control values of the scalars and of the vectors; the efforts that heat, the costs,
+        and what is smoothed."""
         norms, cost_count = len(self.gains.norms), len(self.problem.quantities.costs)
-        ends = np.cumsum([len(self.gains.scalars[0]), 3 * norms, cost_count])
-        *limited, costs, smooth = jnp.split(values, ends, axis=-2)
+        ends = np.cumsum([len(self.gains.scalars[0]), 3 * norms, len(self.heated), cost_count])
+        *limited, efforts, costs, smooth = jnp.split(values, ends, axis=-2)
         scalars, vectors = (part @ control_values(self.spans).T for part in limited)
         vectors = vectors.reshape(*values.shape[:-2], norms, 3, values.shape[-1])
-        return [scalars, vectors, costs, smooth]
+        return [scalars, vectors, efforts, costs, smooth]
 
     def row_gains(self, block: Block) -> Rows:
-        gains = self.gains._replace(clock=block.per_second[None])
+        """A row whose gain is zero has no bound. That of a heat always has one."""
+        gains, stretches = self.gains, self.problem.quantities.stretches
+        if stretches is not None:
+            factors = jnp.tile(jnp.append(stretches.factors[block.leg], 0.0), (2, 1))
+            gains = Rows(*map(jnp.multiply, gains, _by_row(factors, self.row_owners)))
+        gains = gains._replace(heats=jnp.ones(len(self.heated)), clock=block.per_second[None])
         if self.problem.path is None:
             return gains
         return gains._replace(hull=gains.hull.at[1].set(-1 / block.speed))
 
+    def heating(self, block: Block, window: Array) -> Float[Array, "heats samples"]:
+        """The seconds for which each sample counts toward each heat, times the block's `pace`."""
+        seconds = self.basis(block).weights * jnp.exp(self.log_duration(window))
+        seconds = seconds.at[np.array([0, -1])].add(block.waits) * block.pace
+        stretches = self.problem.quantities.stretches
+        held = (
+            jnp.ones(len(self.heated))
+            if stretches is None
+            else stretches.factors[block.leg, self.heated]
+        )
+        return held[:, None] * seconds
+
+    def heat_rows(self, block: Block, window: Array, efforts: Array) -> Array:
+        levels = ((efforts * self.gains.heats[:, None]) ** 2 + 1) / 2
+        levels += block.margins[0, self.heated, None] - 1
+        before, after = self.unpack(window)[1][:, 1:]
+        return jnp.sum(self.heating(block, window) * levels, axis=1) + before - after - LEEWAY
+
     def rows(self, block: Block, window: Array, hull: Array, values: Array) -> Rows:
         gains, offsets = self.row_gains(block), self.offsets
-        scalars, vectors, _, _ = self.parts(values.T)
+        scalars, vectors, efforts, _, _ = self.parts(values.T)
         # A knot has the margin of the span that it starts, unless the rates there are given.
         spans = np.minimum(np.arange(len(values)) // SAMPLES_PER_SPAN, self.spans - 1)
         free = self.unpack(block.free)[2].any(axis=1)
@@ -250,12 +298,13 @@ class Transcription(eqx.Module):
         )
         margins = block.margins[spans][:, self.sampled].T * held - 1 - LEEWAY
         squares = jnp.sum(vectors**2, axis=1) * gains.norms**2
-        logs, clocks, _ = self.unpack(window)
+        logs, sums, _ = self.unpack(window)
         return Rows(
             hull * gains.hull + offsets.hull - (self.problem.path is None) - LEEWAY,
             scalars * gains.scalars + offsets.scalars + margins[: len(scalars)],
             (squares + 1) / 2 + margins[len(scalars) :],
-            gains.clock * (block.clock - jnp.exp(logs[1])) + (clocks[1] - clocks[0]),
+            self.heat_rows(block, window, efforts),
+            gains.clock * (block.clock - jnp.exp(logs[1])) + (sums[1, 0] - sums[0, 0]),
         )
 
     def stretches(self, block: Block, window: Array) -> Array:
@@ -276,14 +325,14 @@ class Transcription(eqx.Module):
         return block.roughness * rough + block.tie * (own - before - block.ratio) ** 2 + shift
 
     def cost(self, block: Block, window: Array, values: Array) -> Array:
-        _, _, costs, smooth = self.parts(values.T)
+        *_, costs, smooth = self.parts(values.T)
         smoothing = self.problem.smoothing
         rates = costs.sum(axis=0) + smoothing * jnp.sum(smooth**2, axis=0) + (1 - smoothing)
         return jnp.exp(self.log_duration(window)) * (self.basis(block).weights @ rates)
 
     def evaluate(self, blocks: Block, windows: Array, guesses: Array) -> tuple[Rows, Array, Array]:
         """The rows, the cost and the regulariser of each of some blocks."""
-        values, _ = self.read(jax.vmap(self.samples)(blocks, windows)[0], guesses)
+        values, _ = self.read(blocks, jax.vmap(self.samples)(blocks, windows)[0], guesses)
 
         def one(block: Block, window: Array, own: Array) -> tuple[Rows, Array, Array]:
             rows = self.rows(block, window, self.hull(block, window).values, own)
@@ -296,4 +345,5 @@ def band_of(problem: Problem) -> Band:
     """Narrow blocks are taken several at a time, since each stage has an overhead."""
     order, size = problem.order, problem.size
     modes = block_spans(order) - order - 1
-    return Band(2 + (order + 1) * size, modes * size, max(1, 8 // size), problem.periodic)
+    join = 2 + int(problem.quantities.named(RMS).sum()) + (order + 1) * size
+    return Band(join, modes * size, max(1, 8 // size), problem.periodic)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxkin.errors import JaxkinError
 from jaxkin.planning.path.blends import Course
-from jaxkin.planning.request.checks import as_numbers
+from jaxkin.planning.request.numbers import as_numbers
 from jaxkin.planning.request.targets import Space
 from jaxkin.planning.splines import Spline
 from jaxkin.runtime.binding.host import is_traced

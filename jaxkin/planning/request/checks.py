@@ -1,18 +1,14 @@
-"""Checks of the numbers and the limits that a user gives."""
+"""Checks of the limits that a user gives."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from jaxkin.building.values import known
-from jaxkin.dynamics.inputs import Payload, checked_payload, require_masses
 from jaxkin.errors import JaxkinError, index_of, listing
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning.limits import (
-    EFFORTS,
     AngularLimits,
     Constraint,
     Cost,
@@ -22,45 +18,9 @@ from jaxkin.planning.limits import (
     Requirement,
     derivative_name,
 )
+from jaxkin.planning.request.efforts import checked_efforts
+from jaxkin.planning.request.numbers import as_negative, as_numbers, as_positive
 from jaxkin.runtime.binding.host import is_traced
-
-
-def as_numbers(
-    value: Any, what: str, *shapes: tuple[int, ...], finite: bool = True, shown: Any = None
-) -> Any:
-    """`value` with one of `shapes`, where -1 is any length. NumPy's float64, unless traced."""
-    try:
-        array = jnp.asarray(value, float) if is_traced(value) else np.asarray(value, np.float64)
-    except (TypeError, ValueError) as error:
-        raise JaxkinError(f"{what} must be a number or an array of numbers: {error}") from None
-    if not any(
-        len(shape) == array.ndim
-        and all(wanted in (-1, size) for wanted, size in zip(shape, array.shape, strict=True))
-        for shape in shapes
-    ):
-        valid = " or ".join(str(shape).replace("-1", "count") for shape in shown or shapes)
-        raise JaxkinError(f"{what} must have the shape {valid}, not {array.shape}")
-    if not is_traced(array):
-        bad = np.argwhere(~np.isfinite(array) if finite else np.isnan(array))
-        if len(bad):
-            place = f" at index {bad[0].tolist()}" if array.ndim else ""
-            raise JaxkinError(f"{what} holds {array[tuple(bad[0])]}{place}")
-    return array
-
-
-def as_positive(value: Any, what: str, *shapes: tuple[int, ...], finite: bool = False) -> Any:
-    """As `as_numbers`, for a number or an array of `shapes` that is above zero."""
-    array = as_numbers(value, what, (), *shapes, finite=finite)
-    if not is_traced(array) and np.any(array <= 0):
-        raise JaxkinError(f"{what} must be positive, not {np.min(array):g}")
-    return array
-
-
-def _as_negative(value: Any, what: str, *shapes: tuple[int, ...]) -> Any:
-    array = as_numbers(value, what, (), *shapes, finite=False)
-    if not is_traced(array) and np.any(array >= 0):
-        raise JaxkinError(f"{what} must be negative, not {np.max(array):g}")
-    return array
 
 
 def checked(mechanism: Mechanism, limit: Requirement) -> Requirement:
@@ -72,7 +32,7 @@ def checked(mechanism: Mechanism, limit: Requirement) -> Requirement:
             f"not {kind}"
         )
     if isinstance(limit, EffortLimits):
-        return _checked_efforts(mechanism, limit)
+        return changed(limit, **checked_efforts(mechanism, limit))
     changes: dict[str, Any] = {}
     shapes = []
     if isinstance(limit, JointLimits):
@@ -88,7 +48,7 @@ def checked(mechanism: Mechanism, limit: Requirement) -> Requirement:
             changes["position"] = pairs
         if limit.lower_rates:
             changes["lower_rates"] = {
-                order: _as_negative(value, f"the min_{derivative_name(order)} of {kind}", *shapes)
+                order: as_negative(value, f"the min_{derivative_name(order)} of {kind}", *shapes)
                 for order, value in limit.lower_rates.items()
             }
     elif limit.frame is not None or isinstance(limit, PointLimits | AngularLimits):
@@ -104,38 +64,14 @@ def checked(mechanism: Mechanism, limit: Requirement) -> Requirement:
             order: as_positive(value, f"the {derivative_name(order)} of {kind}", *shapes)
             for order, value in limit.rates.items()
         }
-    return eqx.tree_at(
-        lambda old: [getattr(old, name) for name in changes], limit, [*changes.values()]
-    )
+    return changed(limit, **changes)
 
 
-def _checked_efforts(mechanism: Mechanism, limit: EffortLimits) -> EffortLimits:
-    require_masses(mechanism)
-    rates, shape = dict(limit.rates), (len(mechanism.active),)
-    if limit.from_model and 2 not in rates:
-        own = as_numbers(mechanism.effort_limits, "the model's effort limits", (-1,), finite=False)
-        rates[2] = own[np.array(mechanism.topology.active)]
-        if not is_traced(own) and np.isinf(rates[2]).all():
-            raise JaxkinError(f"the model has no effort limit on {listing(mechanism.active, 8)}")
-    if not rates:
-        raise JaxkinError("EffortLimits limits nothing: give `effort`, `rate` or `from_model`")
-    effort, rate = (
-        as_positive(rates[n], f"the {name} of EffortLimits", shape) if n in rates else None
-        for n, name in EFFORTS.items()
-    )
-    return EffortLimits(
-        effort=effort, rate=rate, payload=list(map(_checked_payload, limit.payload))
-    )
-
-
-def _checked_payload(payload: Any) -> Payload:
-    checked_payload(payload)
-    return Payload(
-        payload.frame,
-        as_numbers(payload.mass, "a payload's mass", ()),
-        as_numbers(payload.center, "a payload's center", (3,)),
-        as_numbers(payload.inertia, "a payload's inertia", (3,), (3, 3)),
-    )
+def changed(limit: Any, **changes: Any) -> Any:
+    """A copy with other fields. This is quicker than `equinox.tree_at`, for thousands of limits."""
+    copy = object.__new__(type(limit))
+    vars(copy).update(vars(limit) | changes)
+    return copy
 
 
 def model_rates(mechanism: Mechanism, limit: JointLimits) -> dict[int, Any]:
@@ -155,6 +91,7 @@ def highest_order(mechanism: Mechanism, limits: Sequence[Requirement]) -> int:
     orders = [0]
     for limit in limits:
         orders += [limit.order] if isinstance(limit, Constraint | Cost) else limit.rates
+        orders += [2] * isinstance(limit, EffortLimits)
         if isinstance(limit, JointLimits):
             orders += limit.lower_rates
             orders += model_rates(mechanism, limit) if limit.from_model else []

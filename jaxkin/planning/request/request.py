@@ -9,17 +9,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxkin.dynamics.inputs import require_masses
 from jaxkin.errors import JaxkinError, index_of
 from jaxkin.kinematics.inputs import check_mechanism
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning.guess.warm import Previous
-from jaxkin.planning.limits import DERIVATIVES, PointLimits, Requirement, derivative_name
+from jaxkin.planning.limits import MINIMISED, PointLimits, Requirement, derivative_name
 from jaxkin.planning.padding import padded, size_class
 from jaxkin.planning.path.blends import Course
 from jaxkin.planning.path.fitting import function_course
 from jaxkin.planning.path.smoothing import smoothed
 from jaxkin.planning.problem import Schedule
-from jaxkin.planning.request.checks import as_numbers, as_positive, checked, highest_order
+from jaxkin.planning.request.checks import checked, highest_order
+from jaxkin.planning.request.legs import Legs
+from jaxkin.planning.request.numbers import as_numbers, as_positive
 from jaxkin.planning.request.tabulate import tabulate
 from jaxkin.planning.request.targets import Space
 from jaxkin.planning.request.timetable import Timetable, checked_timetable
@@ -120,22 +123,32 @@ def checked_course(
     return targets, timetable
 
 
+def checked_limits(mechanism: Mechanism, limits: Any) -> list[Requirement]:
+    return [checked(mechanism, x) for x in (limits if isinstance(limits, Sequence) else [limits])]
+
+
 def checked_quantities(
     mechanism: Mechanism,
-    limits: Requirement | Sequence[Requirement],
-    duration: Any,
+    limits: Sequence[Requirement],
+    legs: Legs,
+    timetable: Timetable,
     minimise: str | None,
     minimise_at: Any,
     max_condition: Any,
 ) -> Quantities:
-    limits = [checked(mechanism, x) for x in (limits if isinstance(limits, Sequence) else [limits])]
-    smoothest = _smoothness(mechanism, duration, minimise, minimise_at)
-    order = max(highest_order(mechanism, limits), smoothest[0] if smoothest else 0)
+    smoothest = _smoothness(mechanism, timetable.duration, minimise, minimise_at)
+    order = max(highest_order(mechanism, limits), MINIMISED[smoothest[0]] if smoothest else 0)
     if order == 0:
         raise JaxkinError("nothing limits the speed: give a limit on a rate, or a duration")
+    free = legs.owners([x for x in limits if highest_order(mechanism, [x])]) < 0
+    if free.any() and not timetable.arrivals():
+        raise JaxkinError(
+            f"nothing limits the speed after waypoint {legs.starts[free.argmax()]}: give a limit "
+            "on a rate that holds there"
+        )
     if max_condition is not None:
         max_condition = as_positive(max_condition, "max_condition")
-    return tabulate(mechanism, limits, order, smoothest, max_condition)
+    return tabulate(mechanism, limits, legs, order, smoothest, max_condition)
 
 
 def checked_rates(
@@ -236,19 +249,23 @@ def _check_count(name: str, value: int | None, least: int, most: int) -> None:
 
 def _smoothness(
     mechanism: Mechanism, duration: Any, minimise: str | None, place: Any
-) -> tuple[int, Any] | None:
-    """The order to minimise and, at a point, a limit without a bound that names it."""
+) -> tuple[str, Any] | None:
+    """What to minimise and, at a point, a limit without a bound that names it."""
     if duration is None:
         if minimise is not None or place is not None:
             raise JaxkinError("`minimise` needs a duration; without one, the time is minimised")
         return None
-    order = 2 + index_of(minimise or "jerk", DERIVATIVES[2:], "derivative to minimise")
+    index_of(name := minimise or "jerk", list(MINIMISED), "quantity to minimise")
+    if name == "effort":
+        require_masses(mechanism)
+        if place is not None:
+            raise JaxkinError("the effort is that of the drives: leave out `minimise_at`")
     if place is None:
-        return order, None
+        return name, None
     if not isinstance(place, str) and not (isinstance(place, Sequence) and len(place) == 2):
         raise JaxkinError(f"minimise_at must be a frame, or a frame and a point, not {place!r}")
     arguments = (place,) if isinstance(place, str) else place
-    return order, checked(mechanism, PointLimits(*arguments))
+    return name, checked(mechanism, PointLimits(*arguments))
 
 
 def _rows(name: str, given: Any, size: int, order: int) -> Numbers:

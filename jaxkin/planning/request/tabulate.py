@@ -1,6 +1,7 @@
 """From the limits that a user gives to the table of limited quantities."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,8 +11,9 @@ import numpy as np
 from jaxkin.errors import JaxkinError
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning import terms
+from jaxkin.planning.drives import Efforts
 from jaxkin.planning.limits import (
-    EFFORTS,
+    DERIVATIVES,
     AngularLimits,
     Constraint,
     Cost,
@@ -21,22 +23,36 @@ from jaxkin.planning.limits import (
     Requirement,
     derivative_name,
 )
-from jaxkin.planning.request.checks import model_rates
-from jaxkin.planning.terms import Kind, Label, Quantities
+from jaxkin.planning.request.checks import changed, model_rates
+from jaxkin.planning.request.efforts import curves_of, drives_of, top_speeds
+from jaxkin.planning.request.legs import Legs, named_by
+from jaxkin.planning.terms import CURVE, EFFORT, RATE, RMS, Kind, Label, Quantities
 from jaxkin.runtime.binding.host import is_traced, namespace
 
 
 class _Row(NamedTuple):
+    """A row that is `repeated` stands for the same limit as the one before it."""
+
     label: Label
     bound: Any
     size: Any = np.inf
+    repeated: bool = False
+
+
+class _Part(NamedTuple):
+    """A term with its rows, and the limits of which at most one holds on each leg, or none."""
+
+    term: Any
+    rows: list[_Row]
+    limits: Sequence[Any] = ()
 
 
 def tabulate(
     mechanism: Mechanism,
     limits: Sequence[Requirement],
+    legs: Legs,
     order: int,
-    smoothest: tuple[int, PointLimits | None] | None,
+    smoothest: tuple[str, PointLimits | None] | None,
     max_condition: Any,
 ) -> Quantities:
     """The table for checked limits. A bound that is known to be infinite gets no row.
@@ -44,40 +60,101 @@ def tabulate(
     The zones of positions and of the condition, and the condition's default bound, depend on the
     waypoints. `screened` sets them.
     """
-    topology, active = mechanism.topology, len(mechanism.active)
-    passive = [index for index in range(len(mechanism.coordinates)) if index not in topology.active]
-    tightest = _tightest(mechanism, limits, order)
-    joints, rows = _coordinates(mechanism, tightest, topology.active, True)
-    scalars: list[Any] = [_coordinates(mechanism, tightest, passive, False)]
-    if topology.closures:
+    efforts = [x for x in limits if isinstance(x, EffortLimits)]
+    limits = [*limits, *(top_speeds(x) for x in efforts if x.curve is not None)]
+    always = [x for x in limits if isinstance(x, JointLimits) and x.between is None]
+    joints, passive = _joints(mechanism, always)
+    scalars, vectors, costs, active = [passive], [], [], len(mechanism.active)
+    if mechanism.topology.closures:
         bound = np.nan if max_condition is None else max_condition
-        scalars += [(terms.Condition(), [_Row(Label("loop", "condition", 0, "", "upper"), bound)])]
-    scalars += [_efforts(mechanism, x) for x in limits if isinstance(x, EffortLimits)]
-    scalars += [_constraint(x, active) for x in limits if isinstance(x, Constraint)]
-    vectors: list[Any] = [_vectors(x) for x in limits if isinstance(x, PointLimits | AngularLimits)]
-    rows += [row for _, own in scalars + vectors for row in own]
-    costs = tuple(_function(x, active)[0] for x in limits if isinstance(x, Cost))
-    smooth: terms.Term | None = None
-    if smoothest is not None:
-        n, place = smoothest
-        smooth = terms.Coordinates((n,) * active, tuple(range(active)), True)
-        smooth = smooth if place is None else terms.Vectors(place.frame, (n,), place.point)  # type: ignore[arg-type]
-    scalars, vectors = ([term for term, own in found if own] for found in (scalars, vectors))
-    frames = {getattr(x, "frame", None) for x in (*scalars, *vectors, *costs, smooth)} - {None}
-    engine = frames or not all(isinstance(term, terms.Function) for term in scalars)
+        scalars += [
+            _Part(terms.Condition(), [_Row(Label("loop", "condition", 0, "", "upper"), bound)])
+        ]
+    for shared in legs.shared(sorted(limits, key=lambda x: isinstance(x, Constraint))):
+        limit = (
+            shared[0]
+            if len(shared) == 1
+            else changed(shared[0], rates=dict.fromkeys(shared[0].rates, 1.0))
+        )
+        if isinstance(limit, JointLimits) and limit.between is not None:
+            scalars += [x._replace(limits=shared) for x in _joints(mechanism, [limit])]
+        elif isinstance(limit, EffortLimits):
+            scalars.append(_efforts(mechanism, limit, legs))
+        elif isinstance(limit, Constraint):
+            scalars.append(_constraint(limit, active, legs))
+        elif isinstance(limit, PointLimits | AngularLimits):
+            vectors.append(_vectors(limit, shared, legs))
+        elif isinstance(limit, Cost):
+            costs.append(_function(limit, active, legs)[0])
+    scalars, vectors = ([part for part in own if part.rows] for own in (scalars, vectors))
+    parts = [joints, *scalars, *vectors]
+    rows = [_as_share(row) if part.limits[1:] else row for part in parts for row in part.rows]
+    smooth = None if smoothest is None else _smoothest(*smoothest, active, efforts, legs)
+    read = [*(part.term for part in parts), *costs, smooth]
+    frames = {getattr(term, "frame", None) for term in read} - {None}
+    engine = frames or any(
+        isinstance(x, Efforts | terms.Condition) or not getattr(x, "active", True) for x in read
+    )
     xp = namespace(rows)
     return Quantities(
         labels=tuple(row.label for row in rows),
         order=order,
         frames=tuple(sorted(map(str, frames))) if engine else None,
-        joints=joints,
-        scalars=tuple(scalars),
-        vectors=tuple(vectors),
-        costs=costs,
+        reported=tuple(index - 1 for index in accumulate(1 - row.repeated for row in rows)),
+        joints=joints.term,
+        scalars=tuple(part.term for part in scalars),
+        vectors=tuple(part.term for part in vectors),
+        costs=tuple(costs),
         smoothest=smooth,
         bounds=xp.array([row.bound for row in rows], float),
         zones=xp.array([row.size for row in rows], float),
+        stretches=_stretches(mechanism, parts, legs, named_by(limits, legs.count, legs.periodic)),
     )
+
+
+def _smoothest(
+    name: str, place: Any, active: int, efforts: Sequence[EffortLimits], legs: Legs
+) -> terms.Term:
+    if name == EFFORT:
+        return Efforts(tuple(("effort", x) for x in range(active)), drives_of(efforts, legs))
+    if place is not None:
+        return terms.Vectors(place.frame, (DERIVATIVES.index(name),), place.point)
+    return terms.Coordinates((DERIVATIVES.index(name),) * active, tuple(range(active)), True)
+
+
+def _as_share(row: _Row) -> _Row:
+    return row._replace(label=row.label._replace(unit="of each leg's limit"))
+
+
+def _stretches(
+    mechanism: Mechanism, parts: Sequence[_Part], legs: Legs, named: set[int]
+) -> terms.Stretches | None:
+    if named <= {0, legs.count - 1} and not any(part.limits[1:] for part in parts):
+        return None
+    factors, ends = [np.zeros((len(legs.starts), 0))], []
+    for _, rows, limits in parts:
+        owners = legs.owners(limits) if limits else np.zeros(len(legs.starts), int)
+        own = np.outer(owners >= 0, np.ones(len(rows)))
+        if len(limits) > 1:
+            own = own / _bounds_of(mechanism, limits, [row.label for row in rows])[owners]
+        factors.append(own)
+        ends += [legs.ends(limits[0].between if len(limits) == 1 else None)] * len(rows)
+    table = namespace(factors).hstack(factors)
+    return terms.Stretches(
+        table, np.isin(legs.waypoints, [*named]), np.array(ends, int).reshape(-1, 2)
+    )
+
+
+def _bounds_of(mechanism: Mechanism, limits: Sequence[Any], labels: Sequence[Label]) -> Any:
+    """(limits, labels), for limits that bound the same rates."""
+    xp, names = namespace(limits), [label.subject for label in labels[:1]]
+    if isinstance(limits[0], JointLimits):
+        names = list(limits[0].joints or mechanism.active)
+    tables = {
+        n: xp.stack([xp.broadcast_to(x.rates[n], (len(names),)) for x in limits])
+        for n in limits[0].rates
+    }
+    return xp.stack([tables[x.order][:, names.index(x.subject)] for x in labels], axis=1)
 
 
 def _unbounded(bound: Any) -> bool:
@@ -89,7 +166,7 @@ def _per(unit: str, order: int) -> str:
 
 
 def _tightest(
-    mechanism: Mechanism, limits: Sequence[Requirement], order: int
+    mechanism: Mechanism, limits: Sequence[JointLimits]
 ) -> dict[tuple[int, int, int], Any]:
     """The bounds by order, side and coordinate. Lower ones are negated, so the tightest is least.
 
@@ -97,7 +174,7 @@ def _tightest(
     """
     tightest: dict[tuple[int, int, int], Any] = {}
     one_sided = set()
-    for limit in (x for x in limits if isinstance(x, JointLimits)):
+    for limit in limits:
         names = mechanism.active if limit.joints is None else limit.joints
         named = [mechanism.coordinates.index(name) for name in names]
         every = range(len(mechanism.coordinates))
@@ -131,9 +208,19 @@ def _tightest(
     }
 
 
+def _joints(mechanism: Mechanism, limits: Sequence[JointLimits]) -> tuple[_Part, _Part]:
+    """Of the active coordinates, and of the others."""
+    tightest, active = _tightest(mechanism, limits), mechanism.topology.active
+    passive = [index for index in range(len(mechanism.coordinates)) if index not in active]
+    return (
+        _coordinates(mechanism, tightest, active, True),
+        _coordinates(mechanism, tightest, passive, False),
+    )
+
+
 def _coordinates(
     mechanism: Mechanism, tightest: dict[Any, Any], indices: Sequence[int], active: bool
-) -> tuple[terms.Coordinates, list[_Row]]:
+) -> _Part:
     keys = [key for key in tightest if key[2] in indices]
     keys.sort(key=lambda key: (key[0] == 0, key[0], key[1] >= 0, indices.index(key[2])))
     kinds: dict[int, Kind] = {-1: "lower", 0: "magnitude", 1: "upper"}
@@ -145,33 +232,54 @@ def _coordinates(
         extent = np.inf if n else bound + tightest.get((0, -side, index), np.inf)
         rows.append(_Row(label, -bound if side < 0 else bound, extent))
     columns = tuple(indices.index(key[2]) if active else key[2] for key in keys)
-    return terms.Coordinates(tuple(key[0] for key in keys), columns, active), rows
+    return _Part(terms.Coordinates(tuple(key[0] for key in keys), columns, active), rows)
 
 
-def _efforts(mechanism: Mechanism, limit: EffortLimits) -> tuple[Any, list[_Row]]:
-    rows, orders, columns = [], [], []
-    for n, values in sorted(limit.rates.items()):
+def _efforts(mechanism: Mechanism, limit: Any, legs: Legs) -> _Part:
+    """A limit on a magnitude has a row for each end of friction's spread, and a curve has two."""
+    curves, sides = curves_of(limit), ["upper", "lower"]
+    highest = curves and [
+        np.inf if own is None else most
+        for own, most in zip(limit.curve, curves.efforts.max(axis=1), strict=True)
+    ]
+    kinds = {
+        EFFORT: (2, limit.rates.get(2), sides if limit.losses.friction else ["effort"]),
+        CURVE: (2, highest, [f"{side} {index}" for index in (0, 1) for side in sides]),
+        RMS: (2, limit.rms, ["effort"]),
+        RATE: (3, limit.rates.get(3), ["rate"]),
+    }
+    rows, read = [], []
+    for quantity, (n, bounds, names) in kinds.items():
         for column, index in enumerate(mechanism.topology.active):
-            if not _unbounded(bound := values[column] if np.ndim(values) else values):  # type: ignore[index]
-                unit = _per("N" if mechanism.topology.slides[index] else "N·m", n - 2)
-                label = Label(mechanism.coordinates[index], EFFORTS[n], n, unit, "magnitude")
-                rows.append(_Row(label, bound))
-                orders.append(n - 2)
-                columns.append(column)
-    return terms.Efforts(tuple(orders), tuple(columns), limit.payload), rows
+            if bounds is None or _unbounded(bound := bounds[column]):
+                continue
+            slides = mechanism.topology.slides[index] and limit.gearing is None
+            subject, unit = mechanism.coordinates[index], _per("N" if slides else "N·m", n - 2)
+            for name in names:
+                kind: Any = name.split()[0] if names[1:] else "magnitude"
+                label, own = (
+                    Label(subject, quantity, n, unit, kind),
+                    -bound if kind == "lower" else bound,
+                )
+                rows.append(_Row(label, own, repeated=name != names[0]))
+                read.append((name, column))
+    return _Part(Efforts(tuple(read), drives_of([limit], legs), curves), rows, [limit])
 
 
-def _vectors(limit: PointLimits | AngularLimits) -> tuple[Any, list[_Row]]:
-    point: Any = getattr(limit, "point", None)
+def _vectors(limit: Any, shared: Sequence[Any], legs: Legs) -> _Part:
+    point = getattr(limit, "point", None)
     prefix, unit = ("angular ", "rad") if point is None else ("", "m")
+    if point is not None and len(shared) > 1:
+        points = [own.point for own in shared]
+        point = namespace(points).stack(points)[legs.owners(shared)]
     rows = [
         _Row(Label(limit.frame, prefix + derivative_name(n), n, _per(unit, n), "norm"), bound)
         for n, bound in sorted(limit.rates.items())
     ]
-    return terms.Vectors(limit.frame, tuple(row.label.order for row in rows), point), rows
+    return _Part(terms.Vectors(limit.frame, tuple(sorted(limit.rates)), point), rows, shared)
 
 
-def _function(given: Constraint | Cost, active: int) -> tuple[terms.Function, int]:
+def _function(given: Constraint | Cost, active: int, legs: Legs) -> tuple[terms.Function, int]:
     """The term, and how many values it gives."""
     shapes = [(active,)] if given.frame is None else [(active,), np.shape(given.point)]
     jets = [jax.ShapeDtypeStruct((given.order + 1, *shape), np.float64) for shape in shapes]
@@ -180,11 +288,13 @@ def _function(given: Constraint | Cost, active: int) -> tuple[terms.Function, in
         raise JaxkinError(f"a Cost's function must return a number, not the shape {result.shape}")
     arrays, rest = eqx.partition(given.function, eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
-    fixed = structure, tuple(leaves)
-    return terms.Function(arrays, fixed, given.order, given.frame, given.point), result.size  # type: ignore[arg-type]
+    held = None if given.between is None else legs.held(given.between)
+    own: Any = arrays, (structure, tuple(leaves)), given.order, given.frame, given.point, held
+    return terms.Function(*own), result.size
 
 
-def _constraint(given: Constraint, active: int) -> tuple[Any, list[_Row]]:
-    term, size = _function(given, active)
+def _constraint(given: Constraint, active: int, legs: Legs) -> _Part:
+    term, size = _function(given, active, legs)
     names = [given.name] if size == 1 else [f"{given.name}[{index}]" for index in range(size)]
-    return term, [_Row(Label(name, "value", 0, "", "upper"), 0.0, given.scale) for name in names]
+    rows = [_Row(Label(name, "value", 0, "", "upper"), 0.0, given.scale) for name in names]
+    return _Part(term, rows, [given])

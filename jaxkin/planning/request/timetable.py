@@ -10,7 +10,7 @@ import numpy as np
 from jaxkin.errors import JaxkinError
 from jaxkin.planning.padding import size_class
 from jaxkin.planning.problem import Schedule
-from jaxkin.planning.request.checks import as_numbers, as_positive
+from jaxkin.planning.request.numbers import as_numbers, as_positive
 from jaxkin.runtime.binding.host import Numbers, is_traced, namespace
 
 
@@ -51,9 +51,9 @@ class Timetable(eqx.Module):
         """Whether the motion passes from its end to its start without a stop."""
         return self.periodic and not {0, self.count - 1} & {*self.dwell}
 
-    def anchors(self) -> list[int]:
-        """The waypoints at which something is asked: the ends, the stops and the timed ones."""
-        return sorted({0, self.count - 1, *self.times, *self.dwell})
+    def anchors(self, named: set[int]) -> list[int]:
+        """The waypoints at which something is asked: ends, stops, timed and `named` ones."""
+        return sorted({0, self.count - 1, *self.times, *self.dwell, *named})
 
     def tabulated(self, listed: Sequence[int]) -> tuple[Schedule, np.ndarray, Numbers]:
         """The schedule of the `listed` waypoints, their indices, and their given times or NaN."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxkin.errors import JaxkinError
-from jaxkin.planning.request.checks import as_numbers
+from jaxkin.planning.request.numbers import as_numbers
 from jaxkin.planning.request.targets import Space
 from jaxkin.runtime.binding.host import Numbers
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkin.planning.faults import Fault, first_fault
+from jaxkin.planning.faults import Fault, PlanStatus, first_fault
 from jaxkin.planning.guess.mesh import last_marked
-from jaxkin.planning.padding import rank, running_sum
+from jaxkin.planning.padding import chosen, rank, running_sum
 from jaxkin.planning.problem import Problem
 from jaxkin.planning.request.request import Calendar
 from jaxkin.planning.result import Plan
@@ -68,13 +68,26 @@ def _with_dwells(spline: Spline, arrivals: Array, waits: Array) -> Spline:
     return Spline(knots, jnp.concatenate([spline.jets, resting])[ranking])
 
 
+def _as_reported(reported: tuple[int, ...], fault: Fault) -> Fault:
+    """With the peak that reports the quantity at fault."""
+    if len(set(reported)) == len(reported):
+        return fault
+    kinds = PlanStatus.WAYPOINT_PAST_LIMIT, PlanStatus.LIMIT_EXCEEDED, PlanStatus.TOO_WEAK
+    peaks = jnp.array(reported, np.int32)
+    peak, names_one = peaks[fault.detail], jnp.isin(fault.status, np.array(kinds))
+    value = jnp.where(jnp.sum(peaks == peak) > 1, jnp.abs(fault.value), fault.value)
+    return chosen(names_one, fault._replace(detail=peak, value=value), fault)
+
+
 @stage
 def finished(
     problem: Problem, verdict: Verdict, fault: Fault, calendar: Calendar, places: Array
 ) -> Plan:
     """The plan. `fault` was found before the verdict, and `places` are the waypoints'."""
     timing, record, quantities = verdict.timing, verdict.record, problem.quantities
-    fault, waits = first_fault(fault, verdict.fault), problem.schedule.waits
+    waypoint = calendar.anchors[verdict.fault.waypoint].astype(np.int32)
+    fault = first_fault(fault, verdict.fault._replace(waypoint=waypoint))
+    waits = problem.schedule.waits
     if calendar.narrow and not any(isinstance(x, Function) and x.order for x in quantities.scalars):
         factor = 1 + NARROW_SLOWING * problem.from_rest
         timing, record = timing.slowed(factor), record.slowed(factor)
@@ -102,6 +115,7 @@ def finished(
     if calendar.narrow:
         spline = _for_rounded_knots(spline)
     times = jnp.where(times > duration, duration, times)
+    record, fault = record.merged(quantities.reported), _as_reported(quantities.reported, fault)
     lacking = ~fault.none | ~verdict.optimal
     plan = Plan(
         active=problem.mechanism.active,

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkin.planning.padding import sweep, ungrouped
+from jaxkin.planning.padding import rank, sweep, ungrouped
 from jaxkin.planning.problem import Problem, assembled
 from jaxkin.planning.splines import Spline, advance
+from jaxkin.planning.terms import RMS, Context
+from jaxkin.planning.verify.means import root_mean_squares
 
 # Spans that are searched at a time, and the nodes on each.
 CHUNK, NODES = 32, 9
@@ -25,6 +27,8 @@ MOST_PASSES = 14
 GAIN = 3.0
 # A rate that stays under this share of its limit is found to `PRECISION` of that share.
 SLACK = 1e-3
+# Friction changes its sign within this share of a span.
+SHARPER = 1e-2
 
 
 class Survey(NamedTuple):
@@ -90,8 +94,8 @@ def plotted_samples(problem: Problem) -> int:
     return int(np.clip(16 * pieces, 600, 20_000))
 
 
-def survey(problem: Problem, spline: Spline) -> Survey:
-    """Check a curve whose spans of no width come last."""
+def survey(problem: Problem, spline: Spline, times: Float[Array, " waypoints"]) -> Survey:
+    """Check a curve whose spans of no width come last. It passes the waypoints at these times."""
     quantities, sides = problem.quantities, problem.quantities.sides
     spline = spline.padded(CHUNK * -(-len(spline.jets) // CHUNK))
     widths, count = spline.widths, jnp.maximum(jnp.sum(spline.widths > 0), 1)
@@ -100,7 +104,10 @@ def survey(problem: Problem, spline: Spline) -> Survey:
     guesses = problem.guesses(places, jnp.zeros(len(places), int))
     if problem.path is None:
         guesses, _ = assembled(problem.mechanism, places, count + 1, guesses[0])
-    signs, bounds = np.where(sides == 0, 1, sides), quantities.bounds
+    legs = jnp.maximum(rank(times, spline.knots[:-1] + widths / 2, side="right") - 1, 0)
+    contexts = Context(guesses[:-1], legs, SHARPER * widths)
+    signs, means = np.where(sides == 0, 1, sides), quantities.named(RMS)
+    bounds = jnp.where(means, np.inf, quantities.bounds)
     slack = SLACK * jnp.where(jnp.isfinite(bounds), jnp.abs(bounds), 1.0)
     plotted = plotted_samples(problem)
     stride = 2 * -(-count * (NODES - 1) // (2 * plotted - 2))
@@ -108,7 +115,7 @@ def survey(problem: Problem, spline: Spline) -> Survey:
     @jax.jit
     def read(span: Array, offsets: Array) -> tuple[Array, Array, Array]:
         jets = advance(spline.jets[span], offsets, quantities.order)
-        own = jnp.tile(guesses[span], (len(offsets), 1))
+        own = jax.tree.map(lambda x: x[jnp.tile(span, len(offsets))], contexts)
         values, _, status = problem.measure(ungrouped(jets), own)
         values = values.reshape(*offsets.shape, len(sides))
         heights = jnp.where(sides == 0, jnp.abs(values), sides * values)
@@ -172,6 +179,12 @@ def survey(problem: Problem, spline: Spline) -> Survey:
     tops, failures = ungrouped(found)
     plot = plot[jnp.minimum(jnp.arange(plotted), -(-count * (NODES - 1) // stride))]
     used = jnp.arange(len(tops)) < count
+    if means.any():
+        roots = root_mean_squares(problem, spline, contexts, count)
+        best, tops = (
+            best._replace(top=jnp.where(means, roots, best.top)),
+            jnp.where(means, roots, tops),
+        )
     return Survey(
         peaks=best.top * signs,
         peak_times=best.times,

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxkin.planning.faults import Fault, PlanStatus, fault_if, first_fault, waypoint_after
 from jaxkin.planning.problem import Problem
+from jaxkin.planning.terms import CURVE, EFFORT, RMS
 from jaxkin.planning.verify.verdict import ALLOWANCE
 
 # A bound on a position, a condition or a constraint is felt across this share of its range.
@@ -30,12 +31,12 @@ def screened(problem: Problem, braking: Array) -> tuple[Problem, Fault]:
     waypoints = jnp.append(jnp.arange(len(problem.stops)), jnp.array([0, count - 1]))
     places, shares = problem.stops[waypoints], jnp.full(len(waypoints), -1.0)
     ends = len(waypoints) + np.array([-2, -1])
-    if problem.path is not None and quantities.named("effort").any():
+    if problem.path is not None and quantities.named(EFFORT, CURVE).any():
         along = jnp.append(np.linspace(0, 1, WEIGHED_PLACES), problem.path.knots)
         waypoints = jnp.append(waypoints, waypoint_after(problem.stops[:, 0], along))
         places, shares = jnp.vstack([places, along[:, None]]), jnp.append(shares, along)
     curves = (places[:, None] * np.eye(order + 1, 1)).at[ends, 1:order].set(problem.rates)
-    values, _, status = problem.measure(curves, problem.guesses(places, waypoints))
+    values, _, status = problem.measure(curves, problem.context(places, waypoints - (shares >= 0)))
     problem = _with_zones(problem, values[: ends[0]])
     levels = problem.quantities.levels(values)
 
@@ -56,8 +57,8 @@ def screened(problem: Problem, braking: Array) -> tuple[Problem, Fault]:
     return problem, first_fault(
         fault_if(~_valid(problem), PlanStatus.BAD_INPUT),
         fault_if(status.any(), PlanStatus.WAYPOINT_OUT_OF_REACH, first, status[first]),
-        past(quantities.named("effort") & ~np.isin(samples, ends), PlanStatus.TOO_WEAK),
-        past(given & ~quantities.named("effort"), PlanStatus.WAYPOINT_PAST_LIMIT),
+        past(quantities.named(EFFORT, CURVE) & ~np.isin(samples, ends), PlanStatus.TOO_WEAK),
+        past(given & ~quantities.named(EFFORT, CURVE, RMS), PlanStatus.WAYPOINT_PAST_LIMIT),
     )
 
 

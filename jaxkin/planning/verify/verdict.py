@@ -69,7 +69,7 @@ def judge(
     fixes the time and it is `free`, the motion is then scaled to meet its tightest limit."""
     problem, (spline, times, _) = jax.lax.stop_gradient((problem, given))
     quantities, orders = problem.quantities, problem.quantities.orders
-    found, slowing = survey(problem, spline), jnp.ones(())
+    found, slowing = survey(problem, spline, times), jnp.ones(())
     levels = quantities.levels(found.peaks)
     if quantities.scales_with_time:
         needed = jnp.where(orders > 0, jnp.maximum(levels, 0.0) ** (1 / np.maximum(orders, 1)), 0.0)
@@ -85,6 +85,7 @@ def judge(
         peak_times=found.peak_times,
         times=found.times,
         values=found.values,
+        between=quantities.stretches and quantities.stretches.ends,
     ).slowed(slowing)
 
     astray = jnp.zeros(len(times), bool)
