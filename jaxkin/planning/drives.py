@@ -5,7 +5,7 @@ it is taken to lie anywhere between its two values, and a limit holds for the wh
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,15 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkin.algebra.jets import total
 from jaxkin.dynamics.inputs import Payload
 from jaxkin.dynamics.inverse import inverse_dynamics
 from jaxkin.dynamics.joints import Losses
 from jaxkin.dynamics.ratios import speed_ratios
 from jaxkin.kinematics.status import Tolerances
-from jaxkin.planning.terms import Instants, Term, entries
+from jaxkin.planning.terms import CURVE, EFFORT, RATE, RMS, Instants, Term, entries
 
-# A joint is near rest while it is slower than this share of the active coordinates together.
-CREEP = 0.01
+# The corners of a curve are cut by at most this share of their effort.
+ROUNDING = 0.02
+# A drive is never taken to have less than this share of its highest effort.
+LEAST_ROOM = 1e-3
 
 
 class Gearing(NamedTuple):
@@ -69,90 +72,92 @@ class Drives(eqx.Module):
 def _friction(instants: Instants) -> tuple[Array, Array]:
     """The middle and the half width of the efforts that friction may take."""
     assert instants.motion is not None
-    mechanism, blur = instants.mechanism, instants.context.blur[:, None]
-    units = jnp.where(np.array(mechanism.topology.slides), mechanism.length_scale, 1.0)
-    own = instants.q[:, 1:3] / units[np.array(mechanism.topology.active)]
-    velocity, acceleration = jnp.sum(own**2, axis=2, keepdims=True).swapaxes(0, 1)
-    share = jnp.where(blur > 0, CREEP, Tolerances.of(np.float64).rounding)
-    slow = units * jnp.sqrt(share**2 * velocity + blur**2 * acceleration + 1e-100)
+    mechanism, rates, creep = instants.mechanism, instants.q[:, 1], instants.context.creep
     ratios = speed_ratios(mechanism, instants.motion.coordinates[:, 0])
-    speeds = jnp.clip(jnp.sum(ratios * instants.q[:, 1:2], axis=2) / slow, -1.0, 1.0)
-    signs = speeds * jnp.abs(speeds) * (3 - 2 * jnp.abs(speeds))
-    forces = ratios * mechanism.friction[:, None]
-    centre = jnp.sum(forces * signs[..., None], axis=1)
-    return centre, jnp.sum(jnp.abs(forces) * (1 - jnp.abs(signs))[..., None], axis=1)
+    columns = list(jnp.moveaxis(ratios, 2, 0))
+    speeds = total(column * rates[:, index, None] for index, column in enumerate(columns))
+    slow = total((column * creep[:, index, None]) ** 2 for index, column in enumerate(columns))
+    # A speed that is no more than the rounding of the others has no sign.
+    rounding = Tolerances.of(np.float64).rounding * jnp.abs(speeds).max(axis=1, keepdims=True)
+    speeds = speeds / jnp.sqrt(slow + jax.lax.stop_gradient(rounding) ** 2 + 1e-100)
+    signs = jnp.sign(speeds) * (1 - jnp.exp(-3 * speeds**2))
+    forces, doubts = signs * mechanism.friction, (1 - jnp.abs(signs)) * mechanism.friction
+    rows = list(enumerate(jnp.moveaxis(ratios, 1, 0)))
+    centre = total(row * forces[:, index, None] for index, row in rows)
+    spread = total(jnp.abs(row) * doubts[:, index, None] for index, row in rows)
+    return centre, spread * creep.any(axis=1, keepdims=True)
 
 
 class Curves(NamedTuple):
-    """The most effort at each speed, through these points and on along the outermost lines."""
+    """The most effort at each speed, through these points, and on along the last line."""
 
     speeds: Float[Array, "active points"]
     efforts: Float[Array, "active points"]
 
-    def __call__(self, speeds: Float[Array, "samples active"]) -> Float[Array, "2 samples active"]:
-        """Two bounds, of which the lesser is the curve."""
-        return jax.vmap(_smooth_bounds, (0, 0, 1), 2)(*self, speeds)
+    def __call__(self, speeds: Float[Array, "samples active"]) -> Float[Array, "samples active"]:
+        """With its corners rounded from below."""
+        return jax.vmap(_rounded, (0, 0, 1), 1)(*self, jnp.abs(speeds))
 
 
-def _smooth_bounds(nodes: Array, efforts: Array, speeds: Array) -> Array:
-    """One bound is the curve on its even lines, and the other on its odd ones. Each bridges the
-    lines between from above, by a cubic. So neither has a kink where the curve bends down."""
+def _rounded(nodes: Array, efforts: Array, speeds: Array) -> Array:
+    """Where the curve bends down, a parabola cuts the corner. Its mirror image is the line before
+    the first corner, at rest."""
     widths = jnp.diff(nodes)
     slopes = jnp.diff(efforts) / widths
-    bends = jnp.pad(jnp.maximum(-jnp.diff(slopes), 0.0), 1)
+    bends = jnp.maximum(jnp.append(-jnp.diff(slopes, prepend=-slopes[0]), 0.0), 1e-100)
+    room = jnp.minimum(jnp.append(widths[0], widths), jnp.append(widths, widths[-1]))
+    radii = jnp.minimum(4 * ROUNDING * efforts / bends, room)
+    radii = jnp.where(radii > 0, radii, room)
     line = jnp.searchsorted(nodes[1:-1], speeds, method="compare_all")
-    table = jnp.stack([nodes[:-1], efforts[:-1], widths, slopes, bends[:-1], bends[1:]], axis=1)
-    start, effort, width, slope, before, after = table[line].T
-    u = jnp.clip((speeds - start) / width, 0.0, 1.0)
-    bridge = width * u * (1 - u) * ((1 - u) * before + u * after)
-    return effort + slope * (speeds - start) + bridge * (line % 2 == np.arange(2)[:, None])
+    corners = jnp.stack([nodes, radii, bends / (4 * radii)], axis=1)
+    table = jnp.hstack([efforts[:-1, None], slopes[:, None], corners[:-1], corners[1:]])
+    effort, slope, *corners = table[line].T
+    effort += slope * (speeds - corners[0])
+    for node, radius, depth in (corners[:3], corners[3:]):
+        effort -= depth * jnp.maximum(radius - jnp.abs(speeds - node), 0.0) ** 2
+    return effort
 
 
 class Efforts(Term):
-    """For each of the `rows`, one of these of a drive, by the name and the drive's index.
+    """For each of the `rows`, a quantity of a drive, by its name and the drive's index.
 
-    "effort" and "rate" are the effort and its derivative. "upper" and "lower" are the ends of its
-    spread. With a bound of the curve, as "upper 0", they are moved out by what that lacks of the
-    curve's highest effort.
+    An effort τ with the spread s keeps the bound c if τ / (c - s) is between -1 and 1. That share
+    is the quantity for a curve, and it is given times the bound for a constant one.
     """
 
     rows: tuple[tuple[str, int], ...] = eqx.field(static=True)
     drives: Drives
+    bounds: Float[Array, " active"] | None = None
     curves: Curves | None = None
     # As an objective, the effort goes with the acceleration.
     orders = (2,)
 
     def __call__(self, instants: Instants) -> Array:
-        jet, spread = self.drives.efforts(instants, 1 + any(x == "rate" for x, _ in self.rows))
-        effort = jet[:, 0]
-        found = {"effort": effort, "rate": jet[:, -1]}
-        found |= {"upper": effort + spread, "lower": effort - spread}
-        if self.curves is not None:
-            lacks = self.curves.efforts.max(axis=1) - self.curves(self.drives.speeds(instants.q))
-            for index, lack in enumerate(lacks):
-                found[f"upper {index}"] = found["upper"] + lack
-                found[f"lower {index}"] = found["lower"] - lack
-        return self._chosen(found)
-
-    def _chosen(self, found: dict[str, Array]) -> Array:
         names = list(dict.fromkeys(name for name, _ in self.rows))
-        table = jnp.stack([found[name] for name in names], axis=1)
+        jet, spread = self.drives.efforts(instants, 1 + (RATE in names))
+        effort, moves = jet[:, 0], instants.q[:, 1].any(axis=1, keepdims=True)
+        found = {EFFORT: effort, RMS: effort + jnp.sign(effort) * spread * moves, RATE: jet[:, -1]}
+        if self.bounds is not None:
+            found[EFFORT] = effort / jnp.maximum(1 - spread / self.bounds, LEAST_ROOM)
+        if self.curves is not None:
+            found[CURVE] = self._share(self.curves, effort, spread, self.drives.speeds(instants.q))
         rows, columns = zip(*((names.index(x), column) for x, column in self.rows), strict=True)
-        return entries(table, rows, columns)
+        return entries(jnp.stack([found[name] for name in names], axis=1), rows, columns)
 
-    def bound_shares(self, q: Float[Array, "samples K+1 active"]) -> Array:
-        """For each row, the share of its bound that is there at these speeds."""
-        if self.curves is None:
-            return jnp.ones((len(q), len(self.rows)))
-        shares = self.curves(self.drives.speeds(q)).min(axis=0) / self.curves.efforts.max(axis=1)
-        return self._chosen(
-            {x: shares if " " in x else jnp.ones_like(shares) for x, _ in self.rows}
-        )
+    def _share(self, curves: Curves, effort: Array, spread: Any, speeds: Array) -> Array:
+        least = LEAST_ROOM * curves.efforts.max(axis=1)
+        return effort / jnp.maximum(curves(speeds) - spread, least)
 
-    def at_low_speed(self) -> "Efforts":
-        """With curves that keep their effort at rest."""
-        if self.curves is None:
-            return self
-        speeds, efforts = self.curves
-        flat = jnp.broadcast_to(efforts[:, efforts.shape[1] // 2, None], efforts.shape)
-        return dataclasses.replace(self, curves=Curves(speeds, flat))
+    def rough(self) -> "Efforts":
+        losses = Losses(springs=self.drives.losses.springs)
+        drives = dataclasses.replace(self.drives, losses=losses)
+        return _RoughEfforts(self.rows, drives, None, self.curves)
+
+
+class _RoughEfforts(Efforts):
+    """Without damping and friction. A curve keeps its effort at rest, up to the speed that gives it
+    the same area."""
+
+    def _share(self, curves: Curves, effort: Array, spread: Any, speeds: Array) -> Array:
+        most, areas = curves.efforts[:, 0], jnp.trapezoid(curves.efforts.clip(0), curves.speeds)
+        return effort / most + (speeds * most / areas) ** 2

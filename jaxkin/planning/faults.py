@@ -106,8 +106,7 @@ def explained(fault: Fault, labels: tuple[Label, ...], bounds: Any, binding: Any
             label, where = labels[detail], f"at waypoint {waypoint}" if place < 0 else where
             return (
                 f"{where}, gravity alone takes {abs(value):.6g} {label.unit} of {label.subject}, "
-                f"whose effort is limited to {abs(bounds[detail]):.6g} {label.unit}. Any springs "
-                "and friction that the limit counts are part of that"
+                f"whose effort is limited to {bounds[detail]:.6g} {label.unit}"
             )
         case PlanStatus.NO_WAY:
             return (

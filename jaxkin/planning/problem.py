@@ -161,8 +161,22 @@ class Problem(eqx.Module):
         return self.configurations[self.path.span_at(places[:, 0])]
 
     def context(self, places: Float[Array, "samples variables"], waypoints: Array) -> Context:
-        """For places that come after these waypoints, with friction's whole spread at rest."""
-        return Context(self.guesses(places, waypoints), waypoints, jnp.ones(len(places)))
+        """For places that come after these waypoints, with friction as it is."""
+        creep = jnp.zeros((len(places), len(self.mechanism.active)))
+        return Context(self.guesses(places, waypoints), waypoints, creep)
+
+    def creep(
+        self, ends: Float[Array, "2 pieces rows variables"], seconds: Array, legs: Array
+    ) -> Array:
+        """For pieces of a motion, by how much each active coordinate's speed may change in one:
+        at the mean rate on its leg, and some share of the others'."""
+        units, count = active_units(self.mechanism), len(self.stops)
+        first, last = on_path(self.path, ends[:, :, :2])[:, :, 1] / units
+        changes = jnp.abs(last - first) * (seconds > 0)[:, None]
+        changes, times = (jax.ops.segment_sum(x, legs, count)[legs] for x in (changes, seconds))
+        changes += 0.1 * changes.max(axis=1, keepdims=True) + 1e-50
+        shares = seconds / jnp.where(times > 0, times, 1.0)
+        return jax.lax.stop_gradient(units * changes * shares[:, None])
 
     def untimed(self) -> "Problem":
         """The request for the shortest motion."""

@@ -70,30 +70,6 @@ class Record(eqx.Module):
     values: Float[Array, "*batch samples quantities"]
     between: Int[Array, "*batch quantities 2"] | None = None
 
-    def merged(self, reported: tuple[int, ...]) -> "Record":
-        """With one magnitude in the place of the one-sided quantities that are `reported` alike."""
-        if len(set(reported)) == len(reported):
-            return self
-        _, first, counts = np.unique(reported, return_index=True, return_counts=True)
-        rows = first[:, None] + np.arange(counts.max()).clip(max=counts[:, None] - 1)
-        worst, several = first + self.levels[rows].argmax(axis=1), counts > 1
-        signs = jnp.where(several, jnp.sign(self.limits[worst]), 1.0)
-        nearest = first + (self.values * jnp.sign(self.limits))[:, rows].argmax(axis=2)
-        return Record(
-            labels=tuple(
-                self.labels[index]._replace(kind="magnitude") if own else self.labels[index]
-                for index, own in zip(first, several, strict=True)
-            ),
-            limits=self.limits[worst] * signs,
-            peaks=self.peaks[worst] * signs,
-            levels=self.levels[worst],
-            prices=jax.ops.segment_sum(self.prices, np.array(reported), len(first)),
-            peak_times=self.peak_times[worst],
-            times=self.times,
-            values=jnp.take_along_axis(self.values, nearest, axis=1),
-            between=None if self.between is None else self.between[first],
-        )
-
     def slowed(self, factor: Array) -> "Record":
         """The record of the same motion over `factor` times the time."""
         orders = np.array([label.order for label in self.labels])

@@ -36,12 +36,12 @@ class Context(NamedTuple):
     Attributes:
         guess: a configuration from which a closed mechanism is assembled.
         leg: the entry of the schedule that the sample comes after.
-        blur: the seconds over which friction changes its sign. At 0 it jumps.
+        creep: the speeds up to which friction's sign is in doubt. At 0 it is known, and jumps.
     """
 
     guess: Float[Array, "samples coordinates"]
     leg: Int[Array, " samples"]
-    blur: Float[Array, " samples"]
+    creep: Float[Array, "samples active"]
 
 
 class Instants(NamedTuple):
@@ -65,6 +65,10 @@ class Term(eqx.Module):
 
     def __call__(self, instants: Instants) -> Float[Array, "samples values"]:
         raise NotImplementedError
+
+    def rough(self) -> "Term":
+        """For a first guess: a part at rest, plus one that scales with a power of the time."""
+        return self
 
 
 class Coordinates(Term):
@@ -158,13 +162,11 @@ class Quantities(eqx.Module):
         order: K, the highest order that anything reads.
         frames: those that the engine is asked for, or None if it is not needed.
         smoothest: what has the least integral of its square, for a given duration.
-        reported: for each, the peak that reports it. Several may stand for one limit.
     """
 
     labels: tuple[Label, ...] = eqx.field(static=True)
     order: int = eqx.field(static=True)
     frames: tuple[str, ...] | None = eqx.field(static=True)
-    reported: tuple[int, ...] = eqx.field(static=True)
     joints: Coordinates
     scalars: tuple[Term, ...]
     vectors: tuple[Vectors, ...]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkin.planning.guess.profile import moving_legs, pushes, without_losses
+from jaxkin.planning.guess.profile import moving_legs, pushes, rough
 from jaxkin.planning.padding import ungrouped
 from jaxkin.planning.problem import Problem
 from jaxkin.planning.splines import advance
@@ -48,9 +48,9 @@ def _tangents(
     rows = pushes(problem.order)
     each = np.eye(size + 1, size)[:, None] * rows[:, None]
     curves = problem.stops[waypoints, None, None] * np.eye(problem.order + 1, 1) + each
-    context = Context(problem.configurations[waypoints], legs, jnp.ones(2))
+    context = Context(problem.configurations[waypoints], legs, jnp.zeros((2, size)))
     context = jax.tree.map(lambda x: jnp.repeat(x, size + 1, axis=0), context)
-    values = without_losses(problem).components(ungrouped(curves), context).values
+    values = rough(problem).components(ungrouped(curves), context).values
     levels = values * (quantities.scales[0] * (quantities.orders > 0))[owners]
     levels = jnp.nan_to_num(levels).reshape(2, size + 1, len(owners))
     return (levels[:, :-1] - levels[:, -1:]).mT / rows[quantities.orders[owners].clip(1), None]

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkin.planning.drives import Efforts
 from jaxkin.planning.padding import (
     in_groups,
     rank,
@@ -83,15 +82,11 @@ def along_lines(problem: Problem) -> Problem:
     )
 
 
-def without_losses(problem: Problem) -> Problem:
-    """With efforts that are the weight plus a part that scales with the time as acceleration does."""
-    none = 0 * problem.mechanism.damping
-    mechanism = dataclasses.replace(problem.mechanism, damping=none, friction=none)
-    scalars = [
-        x.at_low_speed() if isinstance(x, Efforts) else x for x in problem.quantities.scalars
-    ]
-    quantities = dataclasses.replace(problem.quantities, scalars=tuple(scalars))
-    return dataclasses.replace(problem, mechanism=mechanism, quantities=quantities)
+def rough(problem: Problem) -> Problem:
+    scalars = tuple(term.rough() for term in problem.quantities.scalars)
+    return dataclasses.replace(
+        problem, quantities=dataclasses.replace(problem.quantities, scalars=scalars)
+    )
 
 
 def _paced(problem: Problem) -> Float[Array, "K active"]:
@@ -170,7 +165,7 @@ def _speeds(widths: Array, count: Array, caps: Array, tangents: Array, laps: int
 
 def speed_profile(problem: Problem, capacity: int) -> Profile:
     """On cells that are refined until none holds much of a change."""
-    lines, order = along_lines(without_losses(problem)), problem.order
+    lines, order = along_lines(rough(problem)), problem.order
     path, places, paced = lines.path, lines.stops[:, 0], _paced(lines)
     assert path is not None
     orders = np.append(

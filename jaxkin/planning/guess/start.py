@@ -25,6 +25,8 @@ WITHOUT_STOPS = 0.7
 GIVE = 4e-14
 # A cautious guess takes this many times as long as the profile, and so keeps the limits.
 CAUTIOUS = 3.0
+# Friction's sign is in doubt over about so many spans, which the solver's samples can follow.
+CREEP = 3.0
 
 
 class Guess(NamedTuple):
@@ -202,6 +204,7 @@ def blocks_of(
     inner = (jnp.arange(len(places)) > 0) & (jnp.arange(len(places)) < mesh.used)
     moving = jnp.broadcast_to(moving, modes.shape)
     free = windows(follows, timed & (asked.due < 0), inner, free, moving)
+    legs = rank(mesh.joins, index, side="right") - 1
     waits = jnp.zeros(len(places)).at[mesh.joins].add(problem.schedule.waits)
     ones = jnp.ones(len(index))
     blocks = Block(
@@ -222,8 +225,14 @@ def blocks_of(
         hold=jnp.where(loose[index + 1], (rounding * seconds[:, None, None] ** rows) ** -2, 0.0),
         margins=margins,
         springs=springs,
-        leg=rank(mesh.joins, index, side="right") - 1,
-        blur=seconds / program.spans,
+        leg=legs,
+        creep=CREEP
+        * problem.creep(
+            jnp.stack([jets[index], jets[index + 1]]),
+            seconds * (index == jnp.arange(len(index))),
+            legs,
+        )[index]
+        / program.spans,
         waits=jnp.stack([waits[index], waits[index + 1] * ~inner[index + 1]], axis=1),
         pace=ones * mesh.used / (total + jax.lax.stop_gradient(waits.sum())),
     )

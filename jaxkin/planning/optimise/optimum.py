@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkin.planning.control import differentiated_as, repeat
-from jaxkin.planning.drives import Efforts
 from jaxkin.planning.faults import PlanStatus, fault_if, first_fault, waypoint_after
 from jaxkin.planning.guess.start import Guess, asked_at_joins, blocks_of, on_time
 from jaxkin.planning.optimise import linearised, sensitivity, solver
@@ -19,8 +18,8 @@ from jaxkin.planning.optimise.solver import Solution
 from jaxkin.planning.optimise.transcription import Block, Transcription
 from jaxkin.planning.padding import in_groups, running_sum, ungrouped
 from jaxkin.planning.problem import Problem
-from jaxkin.planning.splines import Spline, on_path
-from jaxkin.planning.terms import CURVE, OF_DRIVES
+from jaxkin.planning.splines import Spline
+from jaxkin.planning.terms import CURVE
 from jaxkin.planning.verify.screening import ZONE
 from jaxkin.planning.verify.verdict import ALLOWANCE, Timing, Verdict, judge
 from jaxkin.runtime.binding.host import is_traced
@@ -31,6 +30,8 @@ from jaxkin.runtime.binding.stages import stage
 STARTS = np.array([[3e-2, 3e-2, 1e-3], [0.5, 0.1, 3e-3], [0.5, 1e-3, 3e-3]])
 # The motion is checked at most so often, and a margin grows by at least this much each time.
 MOST_CHECKS, LEAST_MARGIN, MOST_MARGIN = 8, 1e-5, 0.5
+# A motion that follows a speed-torque curve would need about this margin after its first check.
+CURVE_MARGIN = 2e-4
 # Slowing the whole motion by less than this costs less than to solve again.
 CHEAP_SLOWING = 1.002
 
@@ -65,27 +66,15 @@ def _timing(program: Transcription, guess: Guess, blocks: Block, windows: Array)
     return Timing(Spline(knots, ungrouped(jets)), joins[mesh.joins], joins[-1])
 
 
-def _bound_shares(program: Transcription, block: Block, window: Array) -> Array:
-    """How much of its quantity's bound each row holds: a heat by its time, a curve by the speed."""
-    problem, shares = program.problem, jax.tree.map(jnp.ones_like, program.gains)
-    if problem.quantities.named(CURVE).any():
-        q = on_path(problem.path, program.samples(block, window)[0])
-        own = [x.bound_shares(q) for x in problem.quantities.scalars if isinstance(x, Efforts)]
-        among = np.flatnonzero(problem.quantities.named(*OF_DRIVES))
-        rows = np.flatnonzero(np.isin(program.sampled, among))
-        own = jnp.hstack(own).T[np.isin(among, program.sampled)]
-        shares = shares._replace(scalars=shares.scalars.at[0, rows].set(own))
-    return linearised.flat(shares._replace(heats=program.heating(block, window).sum(axis=1)))
-
-
 def _forces(
     program: Transcription, blocks: Block, solution: Solution, count: Array
 ) -> Float[Array, "blocks all"]:
     """Each block's multipliers, added up for each quantity, and last for the other rows."""
     blocks, (windows, _, multipliers, _) = ungrouped((blocks, solution.point))
-    multipliers = jnp.abs(multipliers) * jax.vmap(_bound_shares, (None, 0, 0))(
-        program, blocks, windows
-    )
+    # The row of a heat holds its bound once for each second that it counts.
+    seconds = jax.vmap(program.heating)(blocks, windows).sum(axis=2)
+    rows = jax.vmap(linearised.shaped, (None, 0))(program, jnp.abs(multipliers))
+    multipliers = jax.vmap(linearised.flat)(rows._replace(heats=rows.heats * seconds))
     owners = np.concatenate([part.ravel() for part in program.row_owners])
     sums = multipliers @ jax.nn.one_hot(owners, len(program.problem.quantities.labels) + 1)
     return jnp.where((jnp.arange(len(sums)) < count)[:, None], sums, 0.0)
@@ -128,6 +117,7 @@ def _begin(problem: Problem, guess: Guess, kind: Array) -> tuple[Any, ...]:
     program, mesh = Transcription.of(problem), guess.mesh
     width, capacity = program.band.blocks, len(mesh.seconds)
     margins = jnp.zeros((capacity, program.spans, len(problem.quantities.labels)))
+    margins += CURVE_MARGIN * problem.quantities.named(CURVE)
     blocks, windows = blocks_of(program, guess, margins)
     samples = SAMPLES_PER_SPAN * program.spans + 1
     waypoints = asked_at_joins(problem, mesh).waypoint[:-1]

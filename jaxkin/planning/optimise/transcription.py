@@ -53,7 +53,7 @@ class Block(NamedTuple):
         hold: the weights on a shift of its end's jet, where the goal may give way by rounding.
         margins: by how much each quantity's control values stay below its limit.
         springs: those of the problem at its start and at its end.
-        leg, blur: as in its samples' `Context`.
+        leg, creep: as in its samples' `Context`.
         waits: the dwells that count as part of it, at its start and at its end.
         pace: one over the mean duration of the blocks in the first guess.
     """
@@ -76,7 +76,7 @@ class Block(NamedTuple):
     margins: Float[Array, "spans quantities"]
     springs: Float[Array, "2 rows variables"] | None
     leg: Int[Array, ""]
-    blur: Float[Array, ""]
+    creep: Float[Array, " active"]
     waits: Float[Array, " 2"]
     pace: Float[Array, ""]
 
@@ -234,7 +234,7 @@ class Transcription(eqx.Module):
         return np.concatenate(kept), len(owners)
 
     def context(self, blocks: Block, guesses: Float[Array, "blocks samples all"]) -> Context:
-        own = (jnp.repeat(x, guesses.shape[1]) for x in (blocks.leg, blocks.blur))
+        own = (jnp.repeat(x, guesses.shape[1], axis=0) for x in (blocks.leg, blocks.creep))
         return Context(ungrouped(guesses), *own)
 
     def read(self, blocks: Block, curves: Array, guesses: Array) -> tuple[Array, Any]:

@@ -110,20 +110,17 @@ def _checked_curve(given: Any, what: str) -> Numbers:
 
 
 def curves_of(limit: EffortLimits) -> Curves | None:
-    """Each with as many points, mirrored about one at rest. A drive without any gets another's."""
+    """Each from rest, and with as many points. A drive without a curve gets another's."""
     if limit.curve is None:
         return None
     given: Any = limit.curve
     xp, longest = namespace(given), max((x for x in given if x is not None), key=len)
     found = []
     for points in (longest if own is None else own for own in given):
-        # A curve keeps its first effort down to rest. One that starts there gets a point more too.
-        at_rest = xp.stack([points[0], (points[0] + points[1]) / 2])
-        first = xp.where(points[0, 0] > 0, points[0] * np.array([[0, 1], [1, 1]]), at_rest)
-        further = np.arange(1, len(longest) - len(points) + 1)[:, None] * (points[-1] - points[-2])
-        further = xp.minimum(points[-1] + further, xp.stack([np.inf, points[:, 1].max()]))
-        half = xp.concatenate([first, points[1:], further])
-        found.append(xp.concatenate([half[:0:-1] * np.array([-1, 1]), half]).T)
+        # A curve keeps its first effort down to rest. More points go on along its last line.
+        beyond = np.arange(1, len(longest) - len(points) + 2)[:, None] * (points[-1] - points[-2])
+        rows = xp.concatenate([points[:1] * np.array([0, 1]), points, points[-1] + beyond])
+        found.append(xp.where(points[0, 0] > 0, rows[:-1], rows[1:]).T)
     return Curves(*xp.stack(found, axis=1))
 
 

@@ -1,7 +1,6 @@
 """From the limits that a user gives to the table of limited quantities."""
 
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -31,12 +30,9 @@ from jaxkin.runtime.binding.host import is_traced, namespace
 
 
 class _Row(NamedTuple):
-    """A row that is `repeated` stands for the same limit as the one before it."""
-
     label: Label
     bound: Any
     size: Any = np.inf
-    repeated: bool = False
 
 
 class _Part(NamedTuple):
@@ -100,7 +96,6 @@ def tabulate(
         labels=tuple(row.label for row in rows),
         order=order,
         frames=tuple(sorted(map(str, frames))) if engine else None,
-        reported=tuple(index - 1 for index in accumulate(1 - row.repeated for row in rows)),
         joints=joints.term,
         scalars=tuple(part.term for part in scalars),
         vectors=tuple(part.term for part in vectors),
@@ -116,7 +111,7 @@ def _smoothest(
     name: str, place: Any, active: int, efforts: Sequence[EffortLimits], legs: Legs
 ) -> terms.Term:
     if name == EFFORT:
-        return Efforts(tuple(("effort", x) for x in range(active)), drives_of(efforts, legs))
+        return Efforts(tuple((EFFORT, x) for x in range(active)), drives_of(efforts, legs))
     if place is not None:
         return terms.Vectors(place.frame, (DERIVATIVES.index(name),), place.point)
     return terms.Coordinates((DERIVATIVES.index(name),) * active, tuple(range(active)), True)
@@ -236,34 +231,20 @@ def _coordinates(
 
 
 def _efforts(mechanism: Mechanism, limit: Any, legs: Legs) -> _Part:
-    """A limit on a magnitude has a row for each end of friction's spread, and a curve has two."""
-    curves, sides = curves_of(limit), ["upper", "lower"]
-    highest = curves and [
-        np.inf if own is None else most
-        for own, most in zip(limit.curve, curves.efforts.max(axis=1), strict=True)
-    ]
-    kinds = {
-        EFFORT: (2, limit.rates.get(2), sides if limit.losses.friction else ["effort"]),
-        CURVE: (2, highest, [f"{side} {index}" for index in (0, 1) for side in sides]),
-        RMS: (2, limit.rms, ["effort"]),
-        RATE: (3, limit.rates.get(3), ["rate"]),
-    }
+    shares = limit.curve and [np.inf if own is None else 1.0 for own in limit.curve]
+    given = {EFFORT: limit.rates.get(2), CURVE: shares, RMS: limit.rms, RATE: limit.rates.get(3)}
     rows, read = [], []
-    for quantity, (n, bounds, names) in kinds.items():
+    for quantity, bounds in given.items():
         for column, index in enumerate(mechanism.topology.active):
-            if bounds is None or _unbounded(bound := bounds[column]):
-                continue
-            slides = mechanism.topology.slides[index] and limit.gearing is None
-            subject, unit = mechanism.coordinates[index], _per("N" if slides else "N·m", n - 2)
-            for name in names:
-                kind: Any = name.split()[0] if names[1:] else "magnitude"
-                label, own = (
-                    Label(subject, quantity, n, unit, kind),
-                    -bound if kind == "lower" else bound,
-                )
-                rows.append(_Row(label, own, repeated=name != names[0]))
-                read.append((name, column))
-    return _Part(Efforts(tuple(read), drives_of([limit], legs), curves), rows, [limit])
+            if bounds is not None and not _unbounded(bounds[column]):
+                n, subject = 2 + (quantity == RATE), mechanism.coordinates[index]
+                unit = "N" if mechanism.topology.slides[index] and not limit.gearing else "N·m"
+                unit = "of the curve" if quantity == CURVE else _per(unit, n - 2)
+                rows.append(_Row(Label(subject, quantity, n, unit, "magnitude"), bounds[column]))
+                read.append((quantity, column))
+    bounds = given[EFFORT] if limit.losses.friction else None
+    term = Efforts(tuple(read), drives_of([limit], legs), bounds, curves_of(limit))
+    return _Part(term, rows, [limit])
 
 
 def _vectors(limit: Any, shared: Sequence[Any], legs: Legs) -> _Part:

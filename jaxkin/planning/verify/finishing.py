@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkin.planning.faults import Fault, PlanStatus, first_fault
+from jaxkin.planning.faults import Fault, first_fault
 from jaxkin.planning.guess.mesh import last_marked
-from jaxkin.planning.padding import chosen, rank, running_sum
+from jaxkin.planning.padding import rank, running_sum
 from jaxkin.planning.problem import Problem
 from jaxkin.planning.request.request import Calendar
 from jaxkin.planning.result import Plan
@@ -68,17 +68,6 @@ def _with_dwells(spline: Spline, arrivals: Array, waits: Array) -> Spline:
     return Spline(knots, jnp.concatenate([spline.jets, resting])[ranking])
 
 
-def _as_reported(reported: tuple[int, ...], fault: Fault) -> Fault:
-    """With the peak that reports the quantity at fault."""
-    if len(set(reported)) == len(reported):
-        return fault
-    kinds = PlanStatus.WAYPOINT_PAST_LIMIT, PlanStatus.LIMIT_EXCEEDED, PlanStatus.TOO_WEAK
-    peaks = jnp.array(reported, np.int32)
-    peak, names_one = peaks[fault.detail], jnp.isin(fault.status, np.array(kinds))
-    value = jnp.where(jnp.sum(peaks == peak) > 1, jnp.abs(fault.value), fault.value)
-    return chosen(names_one, fault._replace(detail=peak, value=value), fault)
-
-
 @stage
 def finished(
     problem: Problem, verdict: Verdict, fault: Fault, calendar: Calendar, places: Array
@@ -115,7 +104,6 @@ def finished(
     if calendar.narrow:
         spline = _for_rounded_knots(spline)
     times = jnp.where(times > duration, duration, times)
-    record, fault = record.merged(quantities.reported), _as_reported(quantities.reported, fault)
     lacking = ~fault.none | ~verdict.optimal
     plan = Plan(
         active=problem.mechanism.active,

@@ -26,7 +26,7 @@ def root_mean_squares(
     nodes = np.linspace(0.0, 1.0, 4 * PANELS + 1)
 
     def squares(jets: Array, context: Context) -> Array:
-        return problem.measure(jets, context._replace(blur=0 * context.blur)).values ** 2
+        return problem.measure(jets, context._replace(creep=0 * context.creep)).values ** 2
 
     def chunk(index: Array, total: Array) -> tuple[Array, None]:
         spans = index * CHUNK + np.arange(CHUNK)

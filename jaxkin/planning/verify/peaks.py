@@ -27,8 +27,8 @@ MOST_PASSES = 14
 GAIN = 3.0
 # A rate that stays under this share of its limit is found to `PRECISION` of that share.
 SLACK = 1e-3
-# Friction changes its sign within this share of a span.
-SHARPER = 1e-2
+# Friction's sign is in doubt over about this share of a span.
+CREEP = 1e-2
 
 
 class Survey(NamedTuple):
@@ -105,7 +105,14 @@ def survey(problem: Problem, spline: Spline, times: Float[Array, " waypoints"]) 
     if problem.path is None:
         guesses, _ = assembled(problem.mechanism, places, count + 1, guesses[0])
     legs = jnp.maximum(rank(times, spline.knots[:-1] + widths / 2, side="right") - 1, 0)
-    contexts = Context(guesses[:-1], legs, SHARPER * widths)
+    contexts = Context(
+        guesses[:-1],
+        legs,
+        CREEP
+        * problem.creep(
+            jnp.stack([spline.jets[:, :2], advance(spline.jets, widths, 1)]), widths, legs
+        ),
+    )
     signs, means = np.where(sides == 0, 1, sides), quantities.named(RMS)
     bounds = jnp.where(means, np.inf, quantities.bounds)
     slack = SLACK * jnp.where(jnp.isfinite(bounds), jnp.abs(bounds), 1.0)
