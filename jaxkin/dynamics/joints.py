@@ -140,11 +140,14 @@ def outward(body: MovingBody, rates: Jets, parent: DualVector) -> MovingBody:
     )
 
 
+def sign_of(speed: Scalar, still: Scalar) -> Scalar:
+    return select(speed > still, 1.0, select(speed < -still, -1.0, 0.0))
+
+
 def _resistance(speed: Sequence[Scalar], own: Properties) -> list[Scalar]:
     """The jet of the effort against one speed. Friction is zero at rest, and jumps there."""
     jet = [own.rotor * speed[n + 1] + own.damping * speed[n] for n in range(len(speed) - 1)]
-    sign = select(speed[0] > own.still, 1.0, select(speed[0] < -own.still, -1.0, 0.0))
-    return [jet[0] + own.friction * sign, *jet[1:]]
+    return [jet[0] + own.friction * sign_of(speed[0], own.still), *jet[1:]]
 
 
 @repeated

@@ -1,8 +1,4 @@
-"""The efforts of the drives, at the joints or at the motors, and their speed-torque curves.
-
-Friction jumps where a joint's speed passes zero, and a solver needs smooth rows. So near that speed
-it is taken to lie anywhere between its two values, and a limit holds for the whole of that spread.
-"""
+"""The efforts of the drives, at the joints or at the motors, and their speed-torque curves."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -13,12 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkin.algebra.jets import total
+from jaxkin.dynamics.friction import friction_range
 from jaxkin.dynamics.inputs import Payload
 from jaxkin.dynamics.inverse import inverse_dynamics
 from jaxkin.dynamics.joints import Losses
-from jaxkin.dynamics.ratios import speed_ratios
-from jaxkin.kinematics.status import Tolerances
 from jaxkin.planning.terms import CURVE, EFFORT, RATE, RMS, Instants, Term, entries
 
 # The corners of a curve are cut by at most this share of their effort.
@@ -60,32 +54,16 @@ class Drives(eqx.Module):
         jet = inverse_dynamics(
             instants.mechanism, motion, payload=payload, damping=damping, springs=springs
         ).effort
-        centre, spread = _friction(instants) if friction else (0.0, 0.0)
-        jet += jnp.expand_dims(centre, 1) * np.eye(rows, 1) if friction else 0.0
+        spread: Any = 0.0
+        if friction:
+            given = needed[:, 0], instants.q[:, 1], instants.context.creep
+            middle, spread = friction_range(instants.mechanism, *given).swapaxes(0, 1)
+            jet += middle[:, None] * np.eye(rows, 1)
         if self.gearing is None:
             return jet, spread
         ratio, efficiency, rotor_inertia = self.gearing
         own = rotor_inertia * ratio * instants.q[:, 2 : rows + 2]
         return jet / (ratio * efficiency) + own, spread / (ratio * efficiency)
-
-
-def _friction(instants: Instants) -> tuple[Array, Array]:
-    """The middle and the half width of the efforts that friction may take."""
-    assert instants.motion is not None
-    mechanism, rates, creep = instants.mechanism, instants.q[:, 1], instants.context.creep
-    ratios = speed_ratios(mechanism, instants.motion.coordinates[:, 0])
-    columns = list(jnp.moveaxis(ratios, 2, 0))
-    speeds = total(column * rates[:, index, None] for index, column in enumerate(columns))
-    slow = total((column * creep[:, index, None]) ** 2 for index, column in enumerate(columns))
-    # A speed that is no more than the rounding of the others has no sign.
-    rounding = Tolerances.of(np.float64).rounding * jnp.abs(speeds).max(axis=1, keepdims=True)
-    speeds = speeds / jnp.sqrt(slow + jax.lax.stop_gradient(rounding) ** 2 + 1e-100)
-    signs = jnp.sign(speeds) * (1 - jnp.exp(-3 * speeds**2))
-    forces, doubts = signs * mechanism.friction, (1 - jnp.abs(signs)) * mechanism.friction
-    rows = list(enumerate(jnp.moveaxis(ratios, 1, 0)))
-    centre = total(row * forces[:, index, None] for index, row in rows)
-    spread = total(jnp.abs(row) * doubts[:, index, None] for index, row in rows)
-    return centre, spread * creep.any(axis=1, keepdims=True)
 
 
 class Curves(NamedTuple):
@@ -142,7 +120,9 @@ class Efforts(Term):
         if self.curves is not None:
             found[CURVE] = self._share(self.curves, effort, spread, self.drives.speeds(instants.q))
         rows, columns = zip(*((names.index(x), column) for x, column in self.rows), strict=True)
-        return entries(jnp.stack([found[name] for name in names], axis=1), rows, columns)
+        # Fused into the stack, each quantity's slopes would take several times as long on a CPU.
+        table = jax.lax.optimization_barrier([found[name] for name in names])
+        return entries(jnp.stack(table, axis=1), rows, columns)
 
     def _share(self, curves: Curves, effort: Array, spread: Any, speeds: Array) -> Array:
         least = LEAST_ROOM * curves.efforts.max(axis=1)
