@@ -67,14 +67,18 @@ class Drives(eqx.Module):
 
 
 class Curves(NamedTuple):
-    """The most effort at each speed, through these points, and on along the last line."""
+    """The most effort at each speed, through these points and on along the last line.
+
+    A share of the curve is never one of less than the `least` effort, which keeps it finite.
+    """
 
     speeds: Float[Array, "active points"]
     efforts: Float[Array, "active points"]
+    least: Float[Array, " active"]
 
     def __call__(self, speeds: Float[Array, "samples active"]) -> Float[Array, "samples active"]:
         """With its corners rounded from below."""
-        return jax.vmap(_rounded, (0, 0, 1), 1)(*self, jnp.abs(speeds))
+        return jax.vmap(_rounded, (0, 0, 1), 1)(self.speeds, self.efforts, jnp.abs(speeds))
 
 
 def _rounded(nodes: Array, efforts: Array, speeds: Array) -> Array:
@@ -113,8 +117,8 @@ class Efforts(Term):
     def __call__(self, instants: Instants) -> Array:
         names = list(dict.fromkeys(name for name, _ in self.rows))
         jet, spread = self.drives.efforts(instants, 1 + (RATE in names))
-        effort, moves = jet[:, 0], instants.q[:, 1].any(axis=1, keepdims=True)
-        found = {EFFORT: effort, RMS: effort + jnp.sign(effort) * spread * moves, RATE: jet[:, -1]}
+        effort = jet[:, 0]
+        found = {EFFORT: effort, RMS: effort, RATE: jet[:, -1]}
         if self.bounds is not None:
             found[EFFORT] = effort / jnp.maximum(1 - spread / self.bounds, LEAST_ROOM)
         if self.curves is not None:
@@ -125,8 +129,7 @@ class Efforts(Term):
         return entries(jnp.stack(table, axis=1), rows, columns)
 
     def _share(self, curves: Curves, effort: Array, spread: Any, speeds: Array) -> Array:
-        least = LEAST_ROOM * curves.efforts.max(axis=1)
-        return effort / jnp.maximum(curves(speeds) - spread, least)
+        return effort / jnp.maximum(curves(speeds) - spread, curves.least)
 
     def rough(self) -> "Efforts":
         losses = Losses(springs=self.drives.losses.springs)

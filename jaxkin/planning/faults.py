@@ -27,6 +27,7 @@ class PlanStatus(enum.IntEnum):
     LIMIT_EXCEEDED = 8
     TIMING_NOT_MET = 9
     TOO_WEAK = 10
+    TARGET_MISSED = 11
 
 
 class Fault(NamedTuple):
@@ -36,7 +37,8 @@ class Fault(NamedTuple):
         waypoint: the one at fault, or the first after the place at fault.
         detail: the quantity at fault, or else the engine's status.
         value: that quantity's value, or the shortest duration.
-        place: the share of a fixed path, or -1; or the duration that is too short.
+        place: the share of a fixed path, or -1; or the duration that is too short. For a waypoint
+            that is missed, the two are the times at which it comes within reach and leaves it.
     """
 
     status: Int[Array, ""]
@@ -120,6 +122,13 @@ def explained(fault: Fault, labels: tuple[Label, ...], bounds: Any, binding: Any
             )
         case PlanStatus.WAYPOINT_IN_OTHER_MODE:
             return f"waypoint {waypoint} is in another assembly mode: a singularity lies {where}"
+        case PlanStatus.TARGET_MISSED if np.isnan(value):
+            return f"the conveyor never carries waypoint {waypoint} within reach"
+        case PlanStatus.TARGET_MISSED:
+            return (
+                f"waypoint {waypoint} is within reach from {value:.4g} s to {place:.4g} s, and no "
+                "motion was found that meets it then, for the whole of any dwell"
+            )
         case PlanStatus.UNBOUNDED:
             return (
                 "no limit bounds the speed of this motion; limit a coordinate or a frame that it "

@@ -10,11 +10,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxkin.errors import JaxkinError
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning.guess.warm import Previous
 from jaxkin.planning.limits import Requirement, Values
-from jaxkin.planning.padding import size_class
 from jaxkin.planning.posing import pose, refusal
 from jaxkin.planning.postures import with_postures
 from jaxkin.planning.request import request as checks
@@ -42,12 +40,14 @@ def plan(
     tolerance: float | None = None,
     dwell: Seconds | None = None,
     times: Seconds | None = None,
+    conveyor: Mapping[int, Values] | Sequence[Values | None] | None = None,
     periodic: bool = False,
     duration: ArrayLike | None = None,
     minimise: str | None = None,
     minimise_at: str | tuple[str, Values] | None = None,
     start_rates: Values | None = None,
     end_rates: Values | None = None,
+    tool_rates: bool = False,
     brake: bool = False,
     guess: Values | None = None,
     max_condition: ArrayLike | None = None,
@@ -77,6 +77,9 @@ def plan(
         dwell: seconds by waypoint, as `{1: 0.4}`. The motion arrives there at rest, and waits.
         times: when to arrive at waypoints, as `{2: 1.5}`, or a list with None for the others.
             The last waypoint's time sets the `duration`.
+        conveyor: velocities in the world by waypoint, as `{1: (0.3, 0, 0)}`. Those waypoints are
+            where they are at time 0, and move on. The `frame` meets each at its velocity, at a time
+            that is optimised too, and rides along for any `dwell`.
         periodic: plan a cycle, whose last waypoint is its first. Its end joins its start smoothly.
         duration: in seconds. The motion is then the smoothest that takes this long.
         minimise: for a given duration, what has the least integral of its square: "acceleration",
@@ -84,6 +87,8 @@ def plan(
         minimise_at: a frame, or a frame and a point of it. By default, the active coordinates.
         start_rates: (rows, active), the velocity, acceleration, ... at a moving start.
         end_rates: the same at the end.
+        tool_rates: those rates are the `frame`'s: (rows, 3) of its point or, for poses, (rows, 6)
+            of its twist.
         brake: let the start be outside a limit on a velocity or an acceleration, and brake into it.
         guess: (coordinates,), a configuration in the assembly mode to keep, from which the first
             waypoint is reached. By default `mechanism.reference`; but for a `frame` of an open
@@ -100,54 +105,53 @@ def plan(
     """
     space = checks.checked_space(mechanism, frame, point, guess)
     timing = {"duration": duration, "times": times, "dwell": dwell, "periodic": periodic}
-    targets, timetable = checks.checked_course(space, waypoints, tolerance is not None, **timing)
+    targets, timetable = checks.checked_course(
+        space, waypoints, tolerance is not None, conveyor=conveyor, **timing
+    )
     limits, count = checks.checked_limits(space.mechanism, limits), timetable.count
     named = named_by(limits, count, timetable.periodic)
     fitted = callable(targets) or tolerance is not None
-    listed = timetable.anchors(named) if fitted else range(count)
-    schedule, anchors, arrivals = timetable.tabulated(listed)
+    fixed = fitted or blend is not None
+    checks.check_way(space, timetable, callable(targets), blend is not None, tolerance is not None)
+    listed = timetable.anchors(named) if fitted else sorted([*range(count), *timetable.rides])
+    schedule, anchors, arrivals, belts = timetable.tabulated(listed)
     legs = Legs(anchors, count, timetable.periodic)
     quantities = checks.checked_quantities(
         space.mechanism, limits, legs, timetable, minimise, minimise_at, max_condition
     )
-    order = quantities.order
+    order, size = quantities.order, checks.rate_size(space, targets, tool_rates)
     counts = checks.checked_counts(spans, rounds, order)
-    rates, rows = checks.checked_rates(
-        (start_rates, end_rates), len(mechanism.active), order, timetable
-    )
-    if callable(targets) and (blend is not None or tolerance is not None):
-        raise JaxkinError("`blend` and `tolerance` are for waypoints, not for a path function")
-    if blend is not None and tolerance is not None:
-        raise JaxkinError("give `blend` or `tolerance`, not both: a tolerance rounds the corners")
+    rates, rows = checks.checked_rates((start_rates, end_rates), size, order, timetable)
     if brake:
-        checks.check_braking(quantities, rates, fitted or blend is not None)
+        checks.check_braking(
+            quantities, len(mechanism.active), None if tool_rates else rates, fixed
+        )
     if fitted:
         axes, targets = 0, checks.fitted_course(space, targets, tolerance, timetable, rates)
     else:
         axes = space.batch_axes(targets)
-        repeated = np.arange(size_class(count)).clip(max=count - 1)
-        targets = namespace(targets).take(targets, repeated, axes)
+        targets = namespace(targets).take(targets, anchors.clip(max=count - 1), axes)
     radii = None if blend is None else checks.checked_radii(blend, count, timetable.periodic)
-    request = Request(
-        space, quantities, schedule, targets, radii, rates, rows, *counts, timetable.periodic
-    )
+    given = targets, radii, rates, rows, *counts, belts, timetable.periodic, bool(tool_rates)
+    request = Request(space, quantities, schedule, *given)
     narrow = np.float32 in (jax.dtypes.canonicalize_dtype(float), getattr(waypoints, "dtype", None))
     total = np.array(np.nan) if timetable.duration is None else timetable.duration
-    calendar = Calendar(anchors, arrivals, total, bool(timetable.dwell), narrow)
-    single = count == 2 and not (timetable.dwell or periodic)
+    calendar = Calendar(anchors, arrivals, total, bool(timetable.waits), narrow)
+    single = count == 2 and not (timetable.dwell or periodic or belts)
     route = Route(single, bool(rows.any()), bool(brake and rows[0] and order > 1))
-    earlier = checks.checked_previous(previous, space, order, fitted or blend is not None)
-    arguments = request, calendar, route, earlier
+    earlier = checks.checked_previous(previous, space, order, fixed)
+    arguments = request, calendar, route, None if belts else earlier
+    own = np.arange(count) if fitted else np.searchsorted(anchors, np.arange(count))
 
     # Inside jit even a constant is traced.
     if axes or is_traced((arguments, jax.numpy.zeros(()))):
         plans = _batch(axes, *arguments)
-        return dataclasses.replace(plans, times=plans.times[..., :count])
+        return dataclasses.replace(plans, times=plans.times[..., own])
     # Peaks to 1e-6 and the solver's matrices need float64, whatever the caller works in.
     with jax.enable_x64(True), one_blas_thread():
         found = on_host(_plan(*arguments, progress))
     found.raise_if_failed()
-    return jax.device_put(_trimmed(found, count))
+    return jax.device_put(_trimmed(found, own))
 
 
 def _batch(axes: int, request: Request, *others: Any) -> Plan:
@@ -189,12 +193,12 @@ def _widened(array: Any) -> Any:
     return array.astype(wide)
 
 
-def _trimmed(found: Plan, count: int) -> Plan:
+def _trimmed(found: Plan, waypoints: np.ndarray) -> Plan:
     """A concrete plan without the room to spare."""
     record, samples = found.record, 1 + np.argmax(found.record.times)
     return dataclasses.replace(
         found,
-        times=found.times[:count],
+        times=found.times[waypoints],
         spline=found.spline.trimmed(),
         path=found.path and found.path.trimmed(),
         record=dataclasses.replace(

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxkin.errors import JaxkinError
+from jaxkin.kinematics.forward import forward
 from jaxkin.kinematics.status import Status
+from jaxkin.planning.conveyor import Belts, Conveyor
 from jaxkin.planning.faults import (
     Fault,
     PlanStatus,
@@ -23,6 +25,7 @@ from jaxkin.planning.padding import subdivided
 from jaxkin.planning.path.blends import Course, blended_lines
 from jaxkin.planning.path.fitting import CLOSED
 from jaxkin.planning.path.following import TOLERANCE, follow
+from jaxkin.planning.path.tracks import tracked
 from jaxkin.planning.problem import Problem, active_units, assembled
 from jaxkin.planning.request.request import END_NAMES, Request
 from jaxkin.planning.request.waypoints import without_near_repeats
@@ -65,9 +68,10 @@ def pose(
     index, (count, rests, _, due) = jnp.arange(len(anchors)), schedule
     ends = (index == 0) | (index >= count - 1)
     if not isinstance(targets, Course):
-        targets = without_near_repeats(targets, ends | rests | ~jnp.isnan(due))
+        riding = request.belts is not None and request.belts.riders >= 0
+        targets = without_near_repeats(targets, ends | rests | ~jnp.isnan(due) | riding)
     finite = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(targets)]).all()
-    path, places, clue, reached = None, jnp.zeros(0), None, None
+    path, places, clue, reached, conveyor = None, jnp.zeros(0), None, None, None
     if request.radii is not None:
         finite &= jnp.all(request.radii >= 0)
         rests |= (request.radii == 0) & (index < count) & (request.periodic | ~ends)
@@ -79,16 +83,24 @@ def pose(
         stops = places[jnp.minimum(anchors, len(places) - 1), None]
         marks = jnp.where(rests | ~jnp.isnan(due) | request.quantities.breaks, stops[:, 0], 0.0)
         path, configurations, fault, last = _followed(request, targets, marks)
-        rates, nearest, astray = _rates_along(request, path)
+        rates, nearest, astray = _rates_along(request, path, targets)
         timed = jnp.where(jnp.isnan(due), 0.0, stops[:, 0])
         twice = ~jnp.isnan(due[1:]) & (timed[1:] == jax.lax.cummax(timed)[:-1])
         again = fault_if(twice.any(), PlanStatus.BAD_INPUT, anchors[1 + twice.argmax()], _ONE_PLACE)
         fault = first_fault(fault, astray, again)
         clue = last, nearest
     else:
-        stops, configurations, fault = _reached(request, targets, postures)
+        if request.belts is None:
+            stops, configurations, fault = _reached(request, targets, postures)
+        else:
+            stops, configurations, fault, conveyor = _on_conveyor(request, request.belts, targets)
+        if request.tool_rates:
+            rates, astray = _joint_rates(request, targets, configurations)
+            fault = first_fault(fault, astray)
+        fault = fault._replace(waypoint=anchors[fault.waypoint].astype(np.int32))
         if request.space.frame is not None and not request.space.mechanism.topology.closures:
-            reached, configurations = (targets, configurations), configurations[:, :0]
+            reached = None if conveyor else (targets, configurations)
+            configurations = configurations[:, :0]
     problem = Problem(
         mechanism=request.space.mechanism,
         quantities=request.quantities,
@@ -101,6 +113,7 @@ def pose(
         spans=request.spans,
         iterations=request.iterations,
         periodic=request.periodic,
+        conveyor=conveyor,
     )
     problem, found = screened(problem, braking)
     found = found._replace(waypoint=anchors[found.waypoint].astype(np.int32))
@@ -109,7 +122,7 @@ def pose(
 
 
 # Details of a bad input, beside the order of a rate that leaves the path.
-_BACKWARDS, _ONE_PLACE, _OPEN = -1, -2, -3
+_BACKWARDS, _ONE_PLACE, _OPEN, _CANNOT_MOVE = -1, -2, -3, -4
 
 
 def _reached(
@@ -134,6 +147,44 @@ def _reached(
     first = jnp.argmax(status != 0)
     fault = fault_if(status.any(), PlanStatus.WAYPOINT_OUT_OF_REACH, first, status[first])
     return space.active(configurations), configurations, fault
+
+
+def _on_conveyor(
+    request: Request, belts: Belts, targets: Array
+) -> tuple[Array, Array, Fault, Conveyor]:
+    """As `_reached`. A waypoint that rides is tracked from the last posture that does not."""
+    space, riders = request.space, belts.riders
+    before = jax.lax.cummax(jnp.where(riders < 0, np.arange(len(riders)), 0))
+    stops, configurations, fault = _reached(request, targets[before], None)
+    own = targets, targets[before], jax.lax.stop_gradient(configurations)
+    conveyor = tracked(space, belts, *(x[belts.entries] for x in own), request.quantities.order)
+    # The entries that pad the schedule repeat the last waypoint.
+    riders = riders[jnp.minimum(np.arange(len(riders)), request.schedule.used - 1)]
+    times = conveyor.easy[riders, 0] + jnp.roll(jnp.nan_to_num(belts.rides), 1)
+    first = conveyor.jets(riders, jax.lax.stop_gradient(times), 0)[:, 0]
+    stops = jnp.where((riders >= 0)[:, None], first, stops)
+    never = jnp.isnan(conveyor.windows[:, 0])
+    missed = fault_if(
+        never.any(), PlanStatus.TARGET_MISSED, belts.entries[never.argmax()], 0, np.nan
+    )
+    if space.mechanism.topology.closures:
+        nearby = jax.lax.stop_gradient((space.mechanism, stops[:, None], configurations))
+        motion = forward(*nearby[:2], (), nearby[2])
+        configurations = jnp.where(motion.ok[:, None], motion.coordinates[:, 0], configurations)
+    return stops, configurations, first_fault(fault, missed), conveyor
+
+
+def _joint_rates(request: Request, targets: Array, configurations: Array) -> tuple[Array, Fault]:
+    """The active coordinates' rates at both ends of free waypoints, from the frame's."""
+    ends, rates = jnp.array([0, request.schedule.used - 1]), request.rates
+    if targets.ndim == 3:
+        motion = request.space.solve(targets[ends], rates, configurations[ends])
+    else:
+        jets = jnp.hstack([targets[ends, None], rates])
+        motion = request.space.solve(jets, None, configurations[ends])
+    failed = (request.given_rows > 0) & ~motion.ok
+    fault = fault_if(failed.any(), PlanStatus.BAD_INPUT, ends[failed.argmax()], _CANNOT_MOVE)
+    return jnp.where((request.given_rows > 0)[:, None, None], motion.active[:, 1:], 0.0), fault
 
 
 def _followed(request: Request, course: Course, marks: Array) -> tuple[Spline, Array, Fault, Array]:
@@ -177,11 +228,21 @@ def _followed(request: Request, course: Course, marks: Array) -> tuple[Spline, A
     return path, configurations, first_fault(*faults), last
 
 
-def _rates_along(request: Request, path: Spline) -> tuple[Float[Array, "2 K-1 1"], Array, Fault]:
+def _rates_along(
+    request: Request, path: Spline, course: Course
+) -> tuple[Float[Array, "2 K-1 1"], Array, Fault]:
     """The derivatives of the place at both ends, the coordinates' rates that they give, and whether
     those are the given ones. Each given row fixes one derivative, and the others are zero."""
     order, units = request.quantities.order, active_units(request.space.mechanism)
-    by_place, rates = path(jnp.array([0.0, 1.0]), max(order - 1, 1)) / units, request.rates / units
+    ends, rows = jnp.array([0.0, 1.0]), max(order - 1, 1)
+    by_place = path(ends, rows)
+    if request.tool_rates:
+        jets, twists = course.motion(course.spline.span_at(ends), ends, rows)
+        by_place = jets if twists is None else jnp.pad(twists, [(0, 0), (1, 0), (0, 0)])
+        units = jnp.where(
+            np.arange(by_place.shape[2])[::-1] < 3, request.space.mechanism.length_scale, 1.0
+        )
+    by_place, rates = by_place / units, request.rates / units
     found, tangent = jnp.zeros((2, order, 1)), by_place[:, 1]
     squares = jnp.maximum(jnp.sum(tangent**2, axis=1), 1e-100)
     given = np.arange(1, order) <= request.given_rows[:, None]
@@ -207,6 +268,7 @@ def refusal(request: Request, posed: Posed) -> JaxkinError:
         name = END_NAMES[min(waypoint, 1)]
         words = {
             _BACKWARDS: f"the velocity of {name} points backwards along the path",
+            _CANNOT_MOVE: f"{space.frame!r} cannot move as {name} asks",
             _OPEN: "a periodic path must end with the coordinates that it starts with",
             _ONE_PLACE: f"waypoint {waypoint} has a later time than one at the same place on the "
             "path: give a `dwell` there",

@@ -12,10 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxkin.kinematics.forward import forward
 from jaxkin.kinematics.status import Status
 from jaxkin.model.mechanism import Mechanism
+from jaxkin.planning.conveyor import Conveyor
 from jaxkin.planning.padding import row, sweep
 from jaxkin.planning.splines import Spline, on_path
 from jaxkin.planning.terms import Context, Instants, Quantities, Term
 
+# A quantity that is free on a leg is this far from its bound there.
 FAR = 1e30
 
 
@@ -68,6 +70,7 @@ class Problem(eqx.Module):
     iterations: Int[Array, ""]
     periodic: bool = eqx.field(static=True)
     springs: Float[Array, "waypoints rows variables"] | None = None
+    conveyor: Conveyor | None = None
 
     @property
     def order(self) -> int:
@@ -90,19 +93,25 @@ class Problem(eqx.Module):
         return (index < count) & (asked | (self.path is None))
 
     @property
+    def riding(self) -> Bool[Array, " waypoints"]:
+        """The waypoints that ride a conveyor. Their `stops` are where they first are in reach."""
+        none = jnp.zeros(len(self.stops), bool)
+        return none if self.conveyor is None else self.conveyor.belts.riders >= 0
+
+    @property
     def timed(self) -> Bool[Array, ""]:
         return ~jnp.isnan(self.schedule.due).all()
 
     @property
     def from_rest(self) -> Bool[Array, ""]:
         """Whether nothing but the limits sets the pace, so that any slower one would do too."""
-        return ~self.rates.any() & ~self.timed
+        return ~self.rates.any() & ~self.timed & (self.conveyor is None)
 
     @property
     def goes_nowhere(self) -> Bool[Array, ""]:
         """Whether it is to stay where it starts. A path may move by what rounding leaves."""
         if self.path is None:
-            return jnp.all(self.stops == self.stops[0]) & ~self.rates.any()
+            return jnp.all(self.stops == self.stops[0]) & ~self.rates.any() & ~self.riding.any()
         sizes = jnp.abs(self.path.jets[:, :2]).max(axis=(0, 2))
         return sizes[1] <= 1e-12 * sizes[0]
 

@@ -86,6 +86,7 @@ def braked(problem: Problem) -> tuple[Spline, Problem]:
         configurations=problem.configurations.at[:1].set(reached),
         rates=problem.rates.at[0].set(jet[1 : problem.order]),
         schedule=problem.schedule._replace(due=problem.schedule.due - time),
+        conveyor=problem.conveyor and problem.conveyor.earlier(time),
     )
     return Spline(jnp.where(spline.knots < time, spline.knots, time), spline.jets), onward
 

@@ -41,6 +41,12 @@ class Mesh(NamedTuple):
     gradings: Int[Array, " blocks"]
     seconds: Float[Array, " blocks"]
 
+    @property
+    def legs(self) -> Int[Array, " blocks"]:
+        """The last waypoint before each block."""
+        index = jnp.minimum(jnp.arange(len(self.seconds)), self.used - 1)
+        return rank(self.joins, index, side="right") - 1
+
 
 def capacity_of(problem: Problem) -> int:
     """Room for so many blocks."""
@@ -105,7 +111,7 @@ def _sharp(problem: Problem) -> Array:
     """The waypoints at which the highest derivative should all but jump: stops and moving ends."""
     index, (count, rests, _, _) = jnp.arange(len(problem.stops)), problem.schedule
     moves = problem.rates.any(axis=(1, 2))
-    return rests | ((index == 0) & moves[0]) | ((index >= count - 1) & moves[1])
+    return rests | problem.riding | ((index == 0) & moves[0]) | ((index >= count - 1) & moves[1])
 
 
 def least_blocks(problem: Problem) -> Array:

@@ -59,6 +59,7 @@ def moving_legs(problem: Problem) -> Bool[Array, " waypoints-1"]:
     # A step within the rounding of its own ends, or of the whole motion, is none.
     rounding = 2e-15 * jnp.abs(stops[1:]) + 1e-12 * jnp.max(steps / units) * units
     moving = jnp.any(~(steps <= rounding), axis=1)
+    moving |= (problem.riding[:-1] | problem.riding[1:]) & (index < count - 1)
     # Whatever is to take time has a leg, even if that goes nowhere.
     timed = ~jnp.isnan(due)
     made = running_sum(moving.astype(int))

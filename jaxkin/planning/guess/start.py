@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkin.planning.guess.meeting import in_reach, waited, with_rides
 from jaxkin.planning.guess.mesh import Mesh, capacity_of, mesh_for
 from jaxkin.planning.guess.profile import CHUNK, along_lines, speed_profile
 from jaxkin.planning.optimise.banded import Band
 from jaxkin.planning.optimise.basis import block_spans, graded_bases
-from jaxkin.planning.optimise.transcription import Block, Transcription
+from jaxkin.planning.optimise.transcription import Block, Meeting, Transcription
 from jaxkin.planning.padding import rank, row, running_sum
 from jaxkin.planning.problem import Problem
 from jaxkin.runtime.binding.stages import stage
@@ -42,6 +43,7 @@ class Joins(NamedTuple):
 
     Attributes:
         waypoint: the last marked one that is not after it, and `marked` whether it is there.
+        rider: the waypoint on a conveyor whose track gives the held rows, or -1.
     """
 
     waypoint: Int[Array, " joins"]
@@ -49,6 +51,7 @@ class Joins(NamedTuple):
     held: Bool[Array, "joins K+1"]
     values: Float[Array, "joins K+1 variables"]
     due: Float[Array, " joins"]
+    rider: Int[Array, " joins"]
 
 
 def asked_at_joins(problem: Problem, mesh: Mesh) -> Joins:
@@ -69,26 +72,35 @@ def asked_at_joins(problem: Problem, mesh: Mesh) -> Joins:
     due = (
         jnp.full(len(index), -np.inf).at[mesh.joins].max(jnp.nan_to_num(schedule.due, nan=-np.inf))
     )
-    return Joins(
-        waypoint=waypoint,
-        marked=marked,
-        held=(marked[:, None] & (rows == 0)) | rests[:, None] | ends,
-        values=values.at[:, 0].set(problem.stops[waypoint]),
-        due=jnp.where(first, 0.0, due[index]),
+    held = (marked[:, None] & (rows == 0)) | rests[:, None] | ends
+    values, rider = values.at[:, 0].set(problem.stops[waypoint]), jnp.full(len(index), -1)
+    if problem.conveyor is not None:
+        riding = with_rides(problem, mesh)[1]
+        riding = jnp.append(riding, False) | jnp.append(False, riding)
+        rider = jnp.where(marked | riding, problem.conveyor.belts.riders[waypoint], -1)
+        held |= riding[:, None] | (rider >= 0)[:, None] & (rows < max(order, 2))
+    return Joins(waypoint, marked, held, values, jnp.where(first, 0.0, due[index]), rider)
+
+
+def on_time(problem: Problem, mesh: Mesh, due: Array | None = None) -> Mesh:
+    """Each run of blocks slowed or hastened to the time that is given for it, or else is `due`.
+
+    A ride keeps its seconds.
+    """
+    due, (mesh, riding) = (
+        asked_at_joins(problem, mesh).due if due is None else due,
+        with_rides(problem, mesh),
     )
-
-
-def on_time(problem: Problem, mesh: Mesh) -> Mesh:
-    """Each run of blocks slowed or hastened to the time that is given for it."""
-    due, times = asked_at_joins(problem, mesh).due, running_sum(mesh.seconds)
+    times, ridden = (running_sum(mesh.seconds * own) for own in (~riding, riding))
     index = jnp.minimum(jnp.arange(len(due)), mesh.used)
     before = jax.lax.cummax(jnp.where(due >= 0, index, 0))
     after = jax.lax.cummin(jnp.where(due >= 0, index, len(due)), reverse=True)
     block = jnp.minimum(index[:-1], mesh.used - 1)
     before, after = before[block], after[block + 1]
     timed, end = after < len(due), jnp.minimum(after, mesh.used)
-    factors = (jnp.where(timed, due[end], 1.0) - due[before]) / (times[end] - times[before])
-    return mesh._replace(seconds=mesh.seconds * jnp.where(timed, factors, 1.0))
+    given = jnp.where(timed, due[end], 1.0) - due[before] - (ridden[end] - ridden[before])
+    factors = given / jnp.where(riding, 1.0, times[end] - times[before])
+    return mesh._replace(seconds=mesh.seconds * jnp.where(timed & ~riding, factors, 1.0))
 
 
 def smoothest(problem: Problem, mesh: Mesh, held: Array, values: Array) -> Array:
@@ -126,15 +138,12 @@ def cold_guess(problem: Problem, cautious: Array, legs: Float[Array, " 2"]) -> G
     mesh, places = mesh_for(problem, speed_profile(problem, cells), legs[0])
     asked, rows = asked_at_joins(problem, mesh), np.arange(problem.order + 1)
     held = jnp.broadcast_to(rows == 0, asked.held.shape)
-    values = places[:, None]
     if problem.path is None:
-        lines = along_lines(problem).path
-        assert lines is not None
-        values, moves = lines(places, 0)[:, 0], problem.rates.any(axis=(1, 2))
+        moves = problem.rates.any(axis=(1, 2))
         leg = rank(mesh.joins, jnp.arange(len(places)).clip(max=mesh.used - 1), "right")
         ends = jnp.stack([leg == leg[0], leg == leg[-1]])
         own = ends[:, :-1] @ jnp.where(jnp.arange(len(mesh.seconds)) < mesh.used, mesh.seconds, 0)
-        flows = (moves.any() | (problem.smoothing > 0)) & ~cautious
+        flows = (moves.any() | (problem.smoothing > 0)) & ~cautious & (problem.conveyor is None)
         factors = jnp.select(
             list(ends & moves[:, None]),
             list(legs / own),
@@ -147,8 +156,21 @@ def cold_guess(problem: Problem, cautious: Array, legs: Float[Array, " 2"]) -> G
         mesh = mesh._replace(
             seconds=mesh.seconds * jnp.where(cautious & problem.from_rest, CAUTIOUS, 1.0)
         )
-    mesh = on_time(problem, mesh)
-    values = jnp.where(asked.held[..., None], asked.values, values[:, None] * (rows == 0)[:, None])
+    if problem.conveyor is not None:
+        mesh, waits = in_reach(problem, mesh)
+        held |= jnp.append(False, waits)[:, None]
+        places = jnp.where(jnp.append(False, waits), jnp.roll(places, 1), places)
+    mesh, given, values = on_time(problem, mesh), asked.values, places[:, None]
+    if problem.path is None:
+        lines = along_lines(problem)
+        if problem.conveyor is not None:
+            times = running_sum(mesh.seconds) + waited(problem, mesh)
+            tracks = problem.conveyor.jets(asked.rider, times, problem.order)
+            given = jnp.where((asked.rider >= 0)[:, None, None], tracks, given)
+        values = jax.vmap(jnp.interp, (None, None, 1), 1)(
+            places, lines.stops[:, 0], given[mesh.joins, 0]
+        )
+    values = jnp.where(asked.held[..., None], given, values[:, None] * (rows == 0)[:, None])
     modes = jnp.zeros((len(mesh.seconds), block_spans(problem.order) - len(rows), problem.size))
     return Guess(mesh, smoothest(problem, mesh, held | asked.held, values), modes)
 
@@ -167,16 +189,20 @@ def blocks_of(
     if problem.path is not None:
         places = problem.path.moving_with(places)
     places = jnp.where(asked.marked[:, None], asked.values[:, 0], places)
+    rides, riding = with_rides(problem, mesh)
+    meets = asked.rider >= 0
+    places = jnp.where(meets[:, None], 0.0, places)
     held = asked.held | ((np.arange(order + 1) == 0) & (problem.path is not None))
 
-    logs = jnp.log(seconds)
+    logs = jnp.log(rides.seconds)
     before = jnp.append(logs[-1 if problem.periodic else 0], logs)
     rates = jets[:, 1:] * jnp.exp(np.arange(1, order + 1) * before[:, None])[..., None]
     rates = jnp.where(held[:, 1:, None], 0.0, rates)
     times = jax.lax.stop_gradient(running_sum(seconds))
     total, last_due = times[mesh.used], jnp.argmax(asked.due)
     late = jnp.where(asked.due >= 0, asked.due - times, 0.0)
-    timed = jnp.arange(len(places)) < last_due
+    joins = jnp.arange(len(places))
+    clocked = jnp.maximum(last_due, jnp.max(joins.clip(max=mesh.used) * meets))
 
     def windows(logs: Array, clocks: Array, heats: Array, jets: Array, modes: Array) -> Array:
         rest = jnp.hstack([jets[index], modes[index], jets[index + 1]]).reshape(len(index), -1)
@@ -184,29 +210,37 @@ def blocks_of(
         logs, sums = (jnp.hstack([x[index], x[index + 1]]) for x in (logs[:, None], sums))
         return program.pack(logs, sums, rest, 1)
 
-    follows = (jnp.arange(len(places)) > 0) | problem.periodic
+    follows = (joins > 0) | problem.periodic
     variables = windows(
         before, 0 * before, 0 * before, jnp.hstack([0 * rates[:, :1], rates]), modes
     )
     moving = jnp.any(problem.stops != problem.stops[0], axis=0) | problem.rates.any(axis=(0, 1))
-    moving |= not (idle and len(program.terms) == 0)
+    moving |= not (idle and len(program.terms) == 0 and problem.conveyor is None)
     # In the last instants of a plan, the way on is so narrow that a start's rounding can block it.
     rounding = jax.lax.stop_gradient(GIVE * jnp.abs(places[-1]) * problem.rates[0].any())
     rows = np.arange(order + 1)[:, None]
     loose = (rows < order - 1) & (rounding > 1e-100) & (problem.path is None)
-    loose &= (jnp.arange(len(places)) == mesh.used)[:, None, None]
+    loose &= ((joins == mesh.used) & ~meets)[:, None, None]
     free, springs = (~held[..., None] | loose) & moving, None
     if problem.springs is not None:
         springs = problem.springs[asked.waypoint] * asked.marked[:, None, None]
         moving |= springs.any(axis=(0, 1))
         free = (~held[..., None] | loose | (rows == 0) & springs.any(axis=1)[:, None]) & moving
         springs = jnp.stack([springs[index], springs[index + 1]], axis=1)
-    inner = (jnp.arange(len(places)) > 0) & (jnp.arange(len(places)) < mesh.used)
-    moving = jnp.broadcast_to(moving, modes.shape)
-    free = windows(follows, timed & (asked.due < 0), inner, free, moving)
-    legs = rank(mesh.joins, index, side="right") - 1
+    inner, legs = (joins > 0) & (joins < mesh.used), mesh.legs
+    moving = jnp.broadcast_to(moving & ~riding[:, None, None], modes.shape)
+    clocks = (joins <= clocked) & (asked.due < 0)
+    free = windows(follows & ~jnp.append(False, riding), clocks, inner, free, moving)
     waits = jnp.zeros(len(places)).at[mesh.joins].add(problem.schedule.waits)
-    ones = jnp.ones(len(index))
+    ones, meeting = jnp.ones(len(index)), None
+    if problem.conveyor is not None:
+        own = (
+            asked.rider,
+            times + late + waited(problem, mesh),
+            total + 0 * times,
+            asked.held & meets[:, None],
+        )
+        meeting = Meeting(*(jnp.stack([x[index], x[index + 1]], axis=1) for x in own))
     blocks = Block(
         grading=mesh.gradings,
         free=free,
@@ -215,7 +249,7 @@ def blocks_of(
         given=jnp.stack([asked.values[index, 1:], asked.values[index + 1, 1:]], axis=1),
         follows=follows[index] * 1.0,
         clock=(seconds + late[index + 1] - late[index]),
-        per_second=timed[index] / total,
+        per_second=(index < clocked) / total,
         tie=TIE * ~asked.marked[index] * (problem.path is None) / mesh.used,
         ratio=logs - before[index],
         speed=ones,
@@ -225,6 +259,7 @@ def blocks_of(
         hold=jnp.where(loose[index + 1], (rounding * seconds[:, None, None] ** rows) ** -2, 0.0),
         margins=margins,
         springs=springs,
+        meeting=meeting,
         leg=legs,
         creep=CREEP
         * problem.creep(

@@ -22,7 +22,7 @@ class Jacobian(NamedTuple):
     """Of a block: the slopes of its hull's values, and of its scalars, norms and clock."""
 
     by_coefficient: Float[Array, "coefficients forms"]
-    by_logs: Float[Array, "2 variables forms"]
+    by_times: Float[Array, "times variables forms"]
     dense: Float[Array, "window rows"]
     vectors: Float[Array, "window components"]
     gains: Float[Array, " rows"]
@@ -64,9 +64,9 @@ def _chained(program: Transcription, forms: Forms, slopes: Array) -> Array:
     slopes = slopes.transpose(2, 3, 1, 0)
     matrix = forms.by_coefficient.reshape(-1, rows, 1, 1, samples)
     rest = total(slopes[n] * matrix[:, n] for n in range(rows))
-    by_logs = forms.by_logs.reshape(2, size, rows, 1, samples)
-    logs = total(slopes[n] * by_logs[:, :, n] for n in range(rows)).sum(axis=1)
-    return program.pack(logs, None, rest.reshape(len(rest) * size, count, samples))
+    by_times = forms.by_times.reshape(-1, size, rows, 1, samples)
+    logs = total(slopes[n] * by_times[:, :, n] for n in range(rows)).sum(axis=1)
+    return program.by_times(logs, rest.reshape(len(rest) * size, count, samples))
 
 
 def _joined(*slopes: Array) -> Array:
@@ -177,6 +177,10 @@ def linearise(
         logs = jnp.array([0.0, -block.per_second * jnp.exp(program.log_duration(window))])
         sums = np.outer([-1.0, 1.0], np.eye(1 + len(program.heated))[0]).ravel()
         clock = program.pack(logs, jnp.asarray(sums), jnp.zeros(len(window) - 2 - len(sums)))
+        reach = (
+            program.pack(0 * logs, jnp.asarray(sums.clip(0)), 0 * window[2 + len(sums) :])[:, None]
+            * gains.reach
+        )
         heats, warming = _heats(program, block, window, values, efforts)
         warming *= jnp.sqrt(jnp.abs(shaped(program, multipliers).heats))[:, None]
         cost, by_both = jax.value_and_grad(program.cost, (1, 2))(block, window, values)
@@ -185,7 +189,7 @@ def linearise(
             by_window += _joined(chained) @ by_value.T.ravel()
         gradient = jax.grad(program.regulariser, 1)(block, window)
         smooth *= jnp.sqrt(2 * program.problem.smoothing * seconds(block, window))
-        dense = _joined(scalars, norms, heats, clock)
+        dense = _joined(scalars, norms, heats, reach, clock)
         springs = math.sqrt(2) * jax.jacrev(program.stretches, 1)(block, window).T
         return Model(
             rows=flat(program.rows(block, window, hull.values, values)) - shortfalls,
@@ -204,8 +208,9 @@ def linearise(
 
 def times(program: Transcription, jacobian: Jacobian, step: Array) -> Array:
     """The change of a block's rows with a step of its window."""
-    logs, _, rest = program.unpack(step)
-    hull = rest.T @ jacobian.by_coefficient + total(logs[n] * jacobian.by_logs[n] for n in (0, 1))
+    logs, sums, rest = program.unpack(step)
+    by_times = map(jnp.multiply, (*logs, *sums[:, 0]), jacobian.by_times)
+    hull = rest.T @ jacobian.by_coefficient + total(by_times)
     scalars, others = jnp.split(step @ jacobian.dense, [program.gains.scalars[0].size])
     gains = shaped(program, jacobian.gains)
     signed = gains.hull * hull, gains.scalars.reshape(2, -1) * scalars
@@ -216,25 +221,25 @@ def _by_form(program: Transcription, jacobian: Jacobian, weights: Array, power: 
     """The weights of the rows, added up for the hull's values and for the dense slopes."""
     own, gains = shaped(program, weights), shaped(program, jacobian.gains)
     hull, scalars = (x[0] + x[1] for x in (own[n] * gains[n] ** power for n in (0, 1)))
-    return hull, jnp.concatenate([scalars.ravel(), own.norms.ravel(), own.heats, own.clock])
+    return hull, jnp.concatenate([scalars.ravel(), own.norms.ravel(), *own[3:]])
 
 
 def transposed(program: Transcription, jacobian: Jacobian, weights: Array) -> Array:
     """The gradient of a block's weighted rows."""
     hull, dense = _by_form(program, jacobian, weights, 1)
-    logs, rest = jnp.sum(jacobian.by_logs * hull, (1, 2)), jacobian.by_coefficient @ hull.T
-    return program.pack(logs, None, rest.ravel()) + jacobian.dense @ dense
+    logs, rest = jnp.sum(jacobian.by_times * hull, (1, 2)), jacobian.by_coefficient @ hull.T
+    return program.by_times(logs, rest.ravel()) + jacobian.dense @ dense
 
 
 def _symmetric(program: Transcription, logs: Array, cross: Array, each: Array) -> Array:
-    """A window's matrix, from its parts for the log durations, for those with the coefficients
-    (2, coefficients, variables), and for each variable's own coefficients."""
+    """A window's matrix, from its parts for the times, for those with the coefficients
+    (times, coefficients, variables), and for each variable's own coefficients."""
     size = len(each)
     rest = each.transpose(1, 0, 2)[..., None] * np.eye(size)[:, None]
-    rest, cross = rest.reshape(cross[0].size, -1), cross.reshape(2, -1)
-    upper = program.pack(logs, None, cross, 1)
-    lower = program.pack(cross.T, None, rest, 1)
-    return program.pack(upper, None, lower)
+    rest, cross = rest.reshape(cross[0].size, -1), cross.reshape(len(cross), -1)
+    upper = program.by_times(logs, cross, 1)
+    lower = program.by_times(cross.T, rest, 1)
+    return program.by_times(upper, lower)
 
 
 def _plain_parts(
@@ -280,8 +285,10 @@ def gauss_newton(
     bend = (1 + program.problem.smoothing * 2 * n * (n - 1)) * jnp.abs(model.cost) / scale
     logs, each = _plain_parts(program, block, window, damping, 1.0, bend)
     hull, dense = _by_form(program, jacobian, weights, 2)
-    forms, weighted = jacobian.by_coefficient, hull * jacobian.by_logs
-    logs += jnp.sum(weighted[:, None] * jacobian.by_logs, (2, 3))
+    forms, weighted = jacobian.by_coefficient, hull * jacobian.by_times
+    logs = jnp.pad(logs, (0, len(weighted) - 2)) + jnp.sum(
+        weighted[:, None] * jacobian.by_times, (2, 3)
+    )
     each += (hull[:, None] * forms) @ forms.T
     pulls = jnp.broadcast_to(shaped(program, multipliers).norms[:, None], model.leads.shape).ravel()
     roots = _joined(

@@ -10,12 +10,13 @@ from jaxtyping import Array, Float
 
 from jaxkin.planning.control import differentiated_as, repeat
 from jaxkin.planning.faults import PlanStatus, fault_if, first_fault, waypoint_after
+from jaxkin.planning.guess.meeting import waited
 from jaxkin.planning.guess.start import Guess, asked_at_joins, blocks_of, on_time
 from jaxkin.planning.optimise import linearised, sensitivity, solver
 from jaxkin.planning.optimise.basis import SAMPLES_PER_SPAN
 from jaxkin.planning.optimise.newton import GAP, Outcome, Point
 from jaxkin.planning.optimise.solver import Solution
-from jaxkin.planning.optimise.transcription import Block, Transcription
+from jaxkin.planning.optimise.transcription import Block, Meeting, Transcription
 from jaxkin.planning.padding import in_groups, running_sum, ungrouped
 from jaxkin.planning.problem import Problem
 from jaxkin.planning.splines import Spline
@@ -49,7 +50,12 @@ def _timing(program: Transcription, guess: Guess, blocks: Block, windows: Array)
     used = jnp.arange(len(windows)) < mesh.used
     windows = windows[jnp.minimum(jnp.arange(len(windows)), mesh.used - 1)]
     seconds = jnp.exp(program.log_duration(windows))
-    shifts = jnp.log(on_time(problem, mesh._replace(seconds=seconds)).seconds / seconds)
+    due = asked_at_joins(problem, mesh).due
+    if blocks.meeting is not None:
+        clocks = jax.vmap(Meeting.times)(blocks.meeting, jax.vmap(program.unpack)(windows)[1])[:, 1]
+        meets = jnp.append(False, blocks.meeting.rider[:, 1] >= 0)
+        due = jnp.where(meets, jnp.append(0.0, clocks) - waited(problem, mesh), due)
+    shifts = jnp.log(on_time(problem, mesh._replace(seconds=seconds), due).seconds / seconds)
     logs = jnp.stack([jnp.append(shifts[-1], shifts[:-1]), shifts], axis=1)
     windows += program.pack(logs, None, 0 * windows[:, 4 + 2 * len(program.heated) :], 1)
     seconds = jnp.exp(program.log_duration(windows))
@@ -172,20 +178,22 @@ def optimise(problem: Problem, guess: Guess, kind: Any) -> Optimum:
     return repeat(step, (np.ones((), int), blocks.margins, solution, start), is_traced(problem))
 
 
-def _posed(problem: Problem, found: Optimum) -> tuple[Transcription, Block]:
+def _posed(problem: Problem, found: Optimum) -> tuple[Any, ...]:
+    """The arguments of the `sensitivity`. A variable that is held moves with the problem."""
     program = Transcription.of(problem)
-    return program, blocks_of(program, found.guess, ungrouped(found.margins), False)[0]
+    blocks, windows = blocks_of(program, found.guess, ungrouped(found.margins), False)
+    drift = jnp.where(blocks.free, 0.0, windows - jax.lax.stop_gradient(windows))
+    return program, blocks, found.guess.mesh.used, found.solution, drift
 
 
 def _motion(problem: Problem, found: Optimum) -> Timing:
-    program, blocks = _posed(problem, found)
-    windows = sensitivity.variables(program, blocks, found.guess.mesh.used, found.solution)
+    program, blocks, *_ = posed = _posed(problem, found)
+    windows = sensitivity.variables(*posed)
     return _timing(program, found.guess, blocks, windows).slowed(found.verdict.slowing)
 
 
 def _duration(problem: Problem, found: Optimum) -> Array:
-    least = sensitivity.objective(*_posed(problem, found), found.guess.mesh.used, found.solution)
-    return least * found.verdict.slowing
+    return sensitivity.objective(*_posed(problem, found)) * found.verdict.slowing
 
 
 def with_derivatives(problem: Problem, found: Optimum) -> Verdict:

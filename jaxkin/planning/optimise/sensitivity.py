@@ -48,16 +48,22 @@ def _in_use(solution: Solution, count: Array) -> tuple[Solution, Array]:
     return solution._replace(point=point, configurations=configurations), index < count
 
 
-def objective(program: Transcription, blocks: Block, count: Array, solution: Solution) -> Array:
+def objective(
+    program: Transcription, blocks: Block, count: Array, solution: Solution, drift: Array
+) -> Array:
     """A number whose derivatives are those of the least cost."""
     solution, used = _in_use(solution, count)
-    return solution.scale * (_terms(program, blocks, solution.point.windows, solution)[0] @ used)
+    return solution.scale * (
+        _terms(program, blocks, solution.point.windows + drift, solution)[0] @ used
+    )
 
 
-def variables(program: Transcription, blocks: Block, count: Array, solution: Solution) -> Array:
+def variables(
+    program: Transcription, blocks: Block, count: Array, solution: Solution, drift: Array
+) -> Array:
     """The windows of the optimum, with their derivatives."""
     band, (flat, used) = program.band, _in_use(solution, count)
-    windows, stages = flat.point.windows, count // band.blocks
+    windows, stages = flat.point.windows + drift, count // band.blocks
     pulls = jax.grad(lambda x: _terms(program, blocks, x, flat)[1] @ used)(windows) * blocks.free
     program, blocks = jax.lax.stop_gradient((program, in_groups(blocks, band.blocks)))
 
@@ -65,7 +71,7 @@ def variables(program: Transcription, blocks: Block, count: Array, solution: Sol
         own, point, configurations = row((blocks, solution.point, solution.configurations), stage)
         here = solution._replace(point=point, configurations=configurations)
         gradient = jax.grad(lambda windows: _terms(program, own, windows, here)[1].sum())
-        curvature = jax.jacfwd(lambda shift: gradient(point.windows + shift))(0 * windows[0])
+        curvature = jax.jacfwd(lambda shift: gradient(point.windows + shift))(0 * point.windows[0])
         curvature += damping * jax.vmap(linearised.damping, (None, 0, 0))(program, own, point[0])
         return jnp.where(own.free[:, None] & own.free[:, :, None], curvature, 0.0)
 

@@ -38,6 +38,19 @@ from jaxkin.planning.terms import RMS, Context, Term
 LEEWAY = 2e-7
 
 
+class Meeting(NamedTuple):
+    """At a block's two ends: the waypoint on a conveyor that is met, or -1; the time since the
+    plan's start, and the seconds in a `unit` shift of the clock; and the rows that a track gives."""
+
+    rider: Int[Array, " 2"]
+    time: Float[Array, " 2"]
+    unit: Float[Array, " 2"]
+    rows: Bool[Array, "2 K+1"]
+
+    def times(self, sums: Float[Array, "2 sums"]) -> Float[Array, " 2"]:
+        return self.time + self.unit * sums[:, 0]
+
+
 class Block(NamedTuple):
     """What is fixed of a block.
 
@@ -75,6 +88,7 @@ class Block(NamedTuple):
     hold: Float[Array, "K+1 variables"]
     margins: Float[Array, "spans quantities"]
     springs: Float[Array, "2 rows variables"] | None
+    meeting: Meeting | None
     leg: Int[Array, ""]
     creep: Float[Array, " active"]
     waits: Float[Array, " 2"]
@@ -88,16 +102,18 @@ class Rows(NamedTuple):
     scalars: Float[Array, "2 scalars samples"]
     norms: Float[Array, "vectors samples"]
     heats: Float[Array, " heats"]
+    reach: Float[Array, " ends"]
     clock: Float[Array, " 1"]
 
 
 class Forms(NamedTuple):
     """Linear forms of the curve's jets, with their slopes by each coordinate's own coefficients,
-    and by the log durations of the block before and of this one."""
+    and by the times: the log durations of the block before and of this one and, with a conveyor,
+    the clocks at both ends."""
 
     values: Float[Array, "variables forms"]
     by_coefficient: Float[Array, "coefficients forms"]
-    by_logs: Float[Array, "2 variables forms"]
+    by_times: Float[Array, "times variables forms"]
 
 
 def _by_row(table: Float[Array, "2 quantities+1"], owners: Rows) -> Rows:
@@ -155,14 +171,15 @@ class Transcription(eqx.Module):
         joints = quantities.joint_rows(problem.size) if problem.path is None else joints
         scalars, norms = np.split(sampled, [int(np.sum(sampled < quantities.scalar_count))])
         both = np.stack([scalars, np.where(quantities.sides[scalars] == 0, scalars, none)])
+        reach = np.full(2 * (problem.conveyor is not None), none)
         parts: Any = joints[:, self.hull_rows[1]].mT, both[..., None] + samples
-        return Rows(*parts, norms[:, None] + samples, self.heated, np.array([none]))  # type: ignore[call-arg]
+        return Rows(*parts, norms[:, None] + samples, self.heated, reach, np.array([none]))  # type: ignore[call-arg]
 
     def basis(self, block: Block) -> Basis:
         return row(graded_bases(self.problem.order), block.grading)
 
     def unpack(self, window: Array) -> tuple[Array, Array, Array]:
-        """The log durations, each join's running sums, and the rest as (coefficients, variables)."""
+        """The log durations, the joins' running sums, and the rest (coefficients, variables)."""
         second, jet = self.band.join + self.band.inner, 2 + len(self.heated)
         parts = jnp.split(window, [1, jet, second, second + 1, second + jet])
         logs, sums, rest = (jnp.concatenate(parts[first::3]) for first in range(3))
@@ -177,29 +194,55 @@ class Transcription(eqx.Module):
         first, second = zip(*(jnp.split(part, [cut], axis) for part, cut in cuts), strict=True)
         return jnp.concatenate([*first, *second], axis)
 
+    def by_times(self, times: Array, rest: Array, axis: int = 0) -> Array:
+        """As `pack`, for slopes by the times of `Forms`."""
+        logs, clocks = jnp.split(times, [2], axis)
+        if not clocks.shape[axis]:
+            return self.pack(logs, None, rest, axis)
+        padding = [(0, 0, 0)] * times.ndim
+        padding[axis] = (0, len(self.heated), len(self.heated))
+        return self.pack(logs, jax.lax.pad(clocks, 0.0, padding), rest, axis)
+
     def coefficients(self, block: Block, window: Array) -> tuple[Array, Array, Array, Array]:
         """Those of the basis, counted from the block's start; that start; the factor on each
-        variable; and the coefficients' slopes by the two log durations."""
-        (before, own), _, rest = self.unpack(window)
+        variable; and the coefficients' slopes by the times."""
+        (before, own), sums, rest = self.unpack(window)
         order, count = self.problem.order, len(rest)
         powers, opening = np.zeros((2, count))
         powers[1 : order + 1] = powers[-order:] = opening[1 : order + 1] = np.arange(1, order + 1)
-        factors = jnp.exp(opening * block.follows * (own - before))
-        fixed = [-rest[:1], block.given[0], jnp.zeros((count - 2 * order - 2, rest.shape[1]))]
-        fixed += [block.step - rest[:1], block.given[1]]
-        given, chosen = jnp.vstack(fixed) * jnp.exp(powers * own)[:, None], rest * factors[:, None]
+        factors, scales = (
+            jnp.exp(opening * block.follows * (own - before)),
+            jnp.exp(powers * own)[:, None],
+        )
+        origin, step, given, by_clocks = block.origin, block.step, block.given, []
+        if block.meeting is not None and self.problem.conveyor is not None:
+            rider, _, unit, rows = block.meeting
+            jets = self.problem.conveyor.jets(rider, block.meeting.times(sums), order + 1)
+            (first, last), rates = (jets[:, n : order + 1 + n] * rows[..., None] for n in (0, 1))
+            origin, step = origin + first[0], step + last[0] - first[0]
+            given += jnp.stack([first[1:], last[1:]])
+            ends = (0, count - order - 1), (count - order - 1, 0)
+            by_clocks = [
+                jnp.pad(x * unit[0], [end, (0, 0)]) * scales
+                for x, end in zip(rates, ends, strict=True)
+            ]
+        fixed = [-rest[:1], given[0], jnp.zeros((count - 2 * order - 2, rest.shape[1]))]
+        given, chosen = (
+            jnp.vstack([*fixed, step - rest[:1], given[1]]) * scales,
+            rest * factors[:, None],
+        )
         carried = chosen * (opening * block.follows)[:, None]
-        by_logs = jnp.stack([-carried, carried + given * powers[:, None]])
-        return chosen + given, block.origin + rest[0], factors, by_logs
+        by_times = jnp.stack([-carried, carried + given * powers[:, None], *by_clocks])
+        return chosen + given, origin + rest[0], factors, by_times
 
     def forms(self, block: Block, window: Array, matrix: Array, orders: np.ndarray) -> Forms:
-        coefficients, start, factors, by_logs = self.coefficients(block, window)
+        coefficients, start, factors, by_times = self.coefficients(block, window)
         matrix = matrix * jnp.exp(-orders * self.log_duration(window))
         # For so few coefficients, a sum of products is quicker than a product of matrices.
-        columns = jnp.vstack([coefficients[None], by_logs])[..., None]
-        values, before, own = sum(columns[:, c] * matrix[c] for c in range(len(matrix)))  # type: ignore[misc]
-        by_logs = jnp.stack([before, own - orders * values])
-        return Forms(values + start[:, None] * (orders == 0), matrix * factors[:, None], by_logs)
+        columns = jnp.vstack([coefficients[None], by_times])[..., None]
+        values, before, own, *clocks = sum(columns[:, c] * matrix[c] for c in range(len(matrix)))  # type: ignore[misc]
+        by_times = jnp.stack([before, own - orders * values, *clocks])
+        return Forms(values + start[:, None] * (orders == 0), matrix * factors[:, None], by_times)
 
     def log_duration(self, window: Array) -> Array:
         return window[..., self.band.join + self.band.inner]
@@ -265,6 +308,8 @@ class Transcription(eqx.Module):
             factors = jnp.tile(jnp.append(stretches.factors[block.leg], 0.0), (2, 1))
             gains = Rows(*map(jnp.multiply, gains, _by_row(factors, self.row_owners)))
         gains = gains._replace(heats=jnp.ones(len(self.heated)), clock=block.per_second[None])
+        if block.meeting is not None:
+            gains = gains._replace(reach=(block.meeting.rider[1] >= 0) * np.array([-1.0, 1.0]))
         if self.problem.path is None:
             return gains
         return gains._replace(hull=gains.hull.at[1].set(-1 / block.speed))
@@ -304,8 +349,16 @@ class Transcription(eqx.Module):
             scalars * gains.scalars + offsets.scalars + margins[: len(scalars)],
             (squares + 1) / 2 + margins[len(scalars) :],
             self.heat_rows(block, window, efforts),
+            gains.reach * self._beyond_reach(block, sums),
             gains.clock * (block.clock - jnp.exp(logs[1])) + (sums[1, 0] - sums[0, 0]),
         )
+
+    def _beyond_reach(self, block: Block, sums: Array) -> Any:
+        """How long after the waypoint at its end comes within reach, and leaves it, that is met."""
+        if block.meeting is None or self.problem.conveyor is None:
+            return 0.0
+        window = self.problem.conveyor.windows[block.meeting.rider[1]]
+        return (block.meeting.times(sums)[1] - window) / block.meeting.unit[1]
 
     def stretches(self, block: Block, window: Array) -> Array:
         """Of the springs at both ends."""

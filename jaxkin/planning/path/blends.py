@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import Polynomial
 
 from jaxkin.algebra.jets import product_jet
+from jaxkin.kinematics.targets import twist_jet
 from jaxkin.planning.padding import running_sum
 from jaxkin.planning.splines import Spline, advance, composed
 
@@ -52,6 +53,13 @@ class Course(eqx.Module):
             turn = jnp.stack(product_jet(_product, *rows), axis=1)
         return jnp.concatenate([jets[..., :3], turn], axis=-1)
 
+    def motion(self, span: Array, places: Array, order: int) -> tuple[Array, Array | None]:
+        """The same as inverse kinematics takes it: a point's jets, or poses and their twists."""
+        jets = self.jets(span, places, order)
+        if not self.posed:
+            return jets, None
+        return twist_jet(jets[..., :3], quaternion=jnp.roll(jets[..., 3:], 1, -1))
+
 
 def _product(left: Array, right: Array) -> Array:
     (u, a), (v, b) = (jnp.split(x, [3], axis=-1) for x in (left, right))
@@ -65,7 +73,7 @@ def _length(vectors: Array) -> Array:
     return jnp.sqrt(jnp.sum(vectors**2, axis=-1) + 1e-80)
 
 
-def _quaternions(rotations: Float[Array, "count 3 3"]) -> Float[Array, "count 4"]:
+def quaternions(rotations: Float[Array, "count 3 3"]) -> Float[Array, "count 4"]:
     """From the largest row of 4 q qᵀ, which is linear in the rotation."""
     trace, skew = jnp.trace(rotations, axis1=1, axis2=2)[:, None, None], rotations - rotations.mT
     axial = skew[:, [2, 0, 1], [1, 2, 0]][:, None]
@@ -87,7 +95,7 @@ def blended_lines(corners: Array, radii: Array, order: int, lever: Array, closed
     steps = jnp.diff(points, axis=0)
     lengths = _length(steps)
     if posed:
-        rotations = _quaternions(corners[:, :3, :3])
+        rotations = quaternions(corners[:, :3, :3])
         turns = _product(rotations[:-1] * np.array([-1, -1, -1, 1]), rotations[1:])
         sines = _length(turns[:, :3])
         angles = jnp.arctan2(sines, jnp.abs(turns[:, 3]))

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkin.kinematics.targets import twist_jet
 from jaxkin.planning.control import differentiated_as
 from jaxkin.planning.padding import subdivided
 from jaxkin.planning.path.blends import Course
@@ -41,16 +40,13 @@ def _hermite(rows: int) -> np.ndarray:
     return np.linalg.inv(advance(np.eye(2 * rows), np.float64(1.0), rows - 1)[:, rows:])
 
 
-def _on_nodes(space: Space, course: Course, nodes: Array, order: int) -> Followed:
+def on_nodes(space: Space, course: Course, nodes: Array, order: int) -> Followed:
     widths, rows = jnp.diff(nodes), max(order, 4) + 1
     places = jnp.stack([nodes[:-1], nodes[:-1] + widths / 2, nodes[1:]], axis=1)
     # At a sharp corner, each span takes the jet from its own side.
     inward = jax.lax.stop_gradient(places + np.array([1e-9, 0, -1e-9]) * widths[:, None])
-    jets = course.jets(course.spline.span_at(inward.ravel()), places.ravel(), rows - 1)
-    if course.posed:
-        motion = space.track(*twist_jet(jets[..., :3], quaternion=jnp.roll(jets[..., 3:], 1, -1)))
-    else:
-        motion = space.track(jets)
+    spans = course.spline.span_at(inward.ravel())
+    motion = space.track(*course.motion(spans, places.ravel(), rows - 1))
     first, middle, last = motion.active.reshape(len(widths), 3, rows, -1).swapaxes(0, 1)
     scales = jnp.where(widths > 0, widths, 1.0)[:, None, None] ** np.arange(2 * rows)[:, None]
     misses = (last - advance(first, widths, rows - 1)) * scales[:, :rows]
@@ -68,11 +64,11 @@ def follow(space: Space, course: Course, marks: Array, order: int, room: int) ->
     """
     fixed, capacity = jax.lax.stop_gradient((space, course)), 128 + room * len(course.spline.knots)
     pieces = breaks(fixed[1].spline, jax.lax.stop_gradient(marks), capacity + 1)
-    on_nodes = jax.jit(functools.partial(_on_nodes, order=order))
+    solved = jax.jit(functools.partial(on_nodes, order=order))
 
     def refine(state: tuple[Array, Array, Array, Followed]) -> tuple[Array, Array, Array, Followed]:
         count, nodes, parts, _ = state
-        found = on_nodes(*fixed, nodes := subdivided(nodes, parts, capacity + 1))
+        found = solved(*fixed, nodes := subdivided(nodes, parts, capacity + 1))
         # Next to a place that cannot be reached, finer spans tell where it begins.
         failed = found.status != 0
         coarse = jnp.where(
@@ -80,7 +76,7 @@ def follow(space: Space, course: Course, marks: Array, order: int, room: int) ->
         )
         return count + 1, nodes, 1 + (coarse & (nodes[-2] == nodes[-1])), found
 
-    blank: Any = jax.tree.map(jnp.zeros_like, on_nodes.eval_shape(*fixed, pieces))
+    blank: Any = jax.tree.map(jnp.zeros_like, solved.eval_shape(*fixed, pieces))
     parts = jnp.maximum(jnp.ceil(jnp.diff(pieces) * FIRST_SPANS), 2).astype(int)
     _, nodes, _, found = jax.lax.while_loop(
         lambda state: (state[0] < MOST_HALVINGS) & (state[2].max() > 1),
@@ -89,6 +85,6 @@ def follow(space: Space, course: Course, marks: Array, order: int, room: int) ->
     )
 
     def path(inputs: tuple[Space, Course], nodes: Array) -> Spline:
-        return on_nodes(*inputs, inputs[1].spline.moving_with(nodes)).path
+        return solved(*inputs, inputs[1].spline.moving_with(nodes)).path
 
     return found._replace(path=differentiated_as(found.path, (space, course), nodes, function=path))

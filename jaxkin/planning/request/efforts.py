@@ -9,7 +9,7 @@ from jaxkin.dynamics.inputs import Payload, checked_payload, require_masses
 from jaxkin.dynamics.joints import Losses
 from jaxkin.errors import JaxkinError, listing
 from jaxkin.model.mechanism import Mechanism
-from jaxkin.planning.drives import Curves, Drives, Gearing
+from jaxkin.planning.drives import LEAST_ROOM, Curves, Drives, Gearing
 from jaxkin.planning.limits import EFFORTS, EffortLimits, JointLimits
 from jaxkin.planning.request.legs import Legs
 from jaxkin.planning.request.numbers import as_numbers, as_positive
@@ -115,13 +115,14 @@ def curves_of(limit: EffortLimits) -> Curves | None:
         return None
     given: Any = limit.curve
     xp, longest = namespace(given), max((x for x in given if x is not None), key=len)
-    found = []
+    found, least = [], []
     for points in (longest if own is None else own for own in given):
         # A curve keeps its first effort down to rest. More points go on along its last line.
         beyond = np.arange(1, len(longest) - len(points) + 2)[:, None] * (points[-1] - points[-2])
         rows = xp.concatenate([points[:1] * np.array([0, 1]), points, points[-1] + beyond])
         found.append(xp.where(points[0, 0] > 0, rows[:-1], rows[1:]).T)
-    return Curves(*xp.stack(found, axis=1))
+        least.append(xp.maximum(points[:, 1].min() / 2, LEAST_ROOM * points[:, 1].max()))
+    return Curves(*xp.stack(found, axis=1), xp.stack(least))
 
 
 def top_speeds(limit: EffortLimits) -> JointLimits:

@@ -13,6 +13,7 @@ from jaxkin.dynamics.inputs import require_masses
 from jaxkin.errors import JaxkinError, index_of
 from jaxkin.kinematics.inputs import check_mechanism
 from jaxkin.model.mechanism import Mechanism
+from jaxkin.planning.conveyor import Belts
 from jaxkin.planning.guess.warm import Previous
 from jaxkin.planning.limits import MINIMISED, PointLimits, Requirement, derivative_name
 from jaxkin.planning.padding import padded, size_class
@@ -73,6 +74,7 @@ class Request(eqx.Module):
         targets: the waypoints, with any batch axes, or a fixed path that has been fitted.
         radii: of the blend at each waypoint, if the path is of blended lines.
         rates: the derivatives from 1 to K - 1 at both ends, of which `given_rows` are the user's.
+            They are those of the active coordinates or, with `tool_rates`, of the frame.
     """
 
     space: Space
@@ -84,7 +86,9 @@ class Request(eqx.Module):
     given_rows: Int[Any, " 2"]
     spans: Int[Array, ""]
     iterations: Int[Array, ""]
+    belts: Belts | None
     periodic: bool = eqx.field(static=True)
+    tool_rates: bool = eqx.field(static=True)
 
 
 def checked_space(mechanism: Mechanism, frame: str | None, point: Any, guess: Any) -> Space:
@@ -123,6 +127,23 @@ def checked_course(
     return targets, timetable
 
 
+def check_way(
+    space: Space, timetable: Timetable, function: bool, blend: bool, tolerance: bool
+) -> None:
+    """Refuse options that ask for different ways through the waypoints."""
+    if function and (blend or tolerance):
+        raise JaxkinError("`blend` and `tolerance` are for waypoints, not for a path function")
+    if blend and tolerance:
+        raise JaxkinError("give `blend` or `tolerance`, not both: a tolerance rounds the corners")
+    if timetable.conveyor and (function or blend or tolerance):
+        raise JaxkinError(
+            "a fixed path cannot lead to a waypoint that moves: with a `conveyor`, leave out "
+            "`blend` and `tolerance`, and add waypoints or a `Constraint` to guide the motion"
+        )
+    if timetable.conveyor and space.frame is None:
+        raise JaxkinError("a `conveyor` carries places or poses of a `frame`: name one")
+
+
 def checked_limits(mechanism: Mechanism, limits: Any) -> list[Requirement]:
     return [checked(mechanism, x) for x in (limits if isinstance(limits, Sequence) else [limits])]
 
@@ -151,6 +172,20 @@ def checked_quantities(
     return tabulate(mechanism, limits, legs, order, smoothest, max_condition)
 
 
+def rate_size(space: Space, targets: Any, tool_rates: bool) -> int:
+    """Of a row of rates: the active coordinates', a point's, or a twist."""
+    if not tool_rates:
+        return len(space.mechanism.active)
+    if space.frame is None:
+        raise JaxkinError("`tool_rates` are those of a `frame`: name one")
+    shape = (
+        jax.eval_shape(lambda: jax.numpy.asarray(targets(0.0))).shape
+        if callable(targets)
+        else targets.shape
+    )
+    return 6 if shape[-1] == 4 else 3
+
+
 def checked_rates(
     given: tuple[Any, Any], size: int, order: int, timetable: Timetable
 ) -> tuple[Numbers, np.ndarray]:
@@ -160,17 +195,18 @@ def checked_rates(
     if timetable.periodic and counts.any():
         raise JaxkinError("a periodic plan chooses its own rates at the ends: leave them out")
     for waypoint, count in zip((0, timetable.count - 1), counts, strict=True):
-        if count and waypoint in timetable.dwell:
-            raise JaxkinError(f"waypoint {waypoint} has a dwell, so it cannot have rates too")
+        if count and waypoint in timetable.dwell | timetable.conveyor:
+            own = "rides the conveyor" if waypoint in timetable.conveyor else "has a dwell"
+            raise JaxkinError(f"waypoint {waypoint} {own}, so it cannot have rates too")
     xp = namespace(ends)
     return xp.stack([xp.pad(rows, [(0, order - 1 - len(rows)), (0, 0)]) for rows in ends]), counts
 
 
-def check_braking(quantities: Quantities, rates: Numbers, fixed: bool) -> None:
+def check_braking(quantities: Quantities, active: int, rates: Numbers | None, fixed: bool) -> None:
     if fixed:
         raise JaxkinError("`brake` is for a plan through waypoints, not along a fixed path")
-    limited = quantities.joint_rows(rates.shape[-1])[:, -1] < len(quantities.labels)
-    moves = is_traced(rates) or rates[0].any(axis=0)
+    limited = quantities.joint_rows(active)[:, -1] < len(quantities.labels)
+    moves = rates is None or is_traced(rates) or rates[0].any(axis=0)
     if quantities.order > 4 or np.any(moves & ~limited):
         raise JaxkinError(
             "`brake` needs the highest limited derivative to be the acceleration, the jerk or the "

@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxkin.errors import JaxkinError
+from jaxkin.planning.conveyor import Belts
 from jaxkin.planning.padding import size_class
 from jaxkin.planning.problem import Schedule
 from jaxkin.planning.request.numbers import as_numbers, as_positive
@@ -23,12 +24,16 @@ class Run(NamedTuple):
 
 
 class Timetable(eqx.Module):
-    """`times` and `dwell` are seconds by waypoint. A `duration` is the last time plus its dwell."""
+    """`times` and `dwell` are seconds by waypoint. A `duration` is the last time plus its dwell.
+
+    `conveyor` has the velocities of the waypoints that ride one. A dwell there is motion.
+    """
 
     count: int = eqx.field(static=True)
     duration: Numbers | None
     times: dict[int, Numbers]
     dwell: dict[int, Numbers]
+    conveyor: dict[int, Numbers]
     periodic: bool = eqx.field(static=True)
 
     def arrivals(self) -> dict[int, Numbers]:
@@ -38,10 +43,22 @@ class Timetable(eqx.Module):
         last = self.count - 1
         return self.times | {last: self.duration - self.dwell.get(last, 0.0)}
 
-    def runs(self) -> list[Run]:
+    @property
+    def waits(self) -> dict[int, Numbers]:
+        """The dwells at rest."""
+        return {index: x for index, x in self.dwell.items() if index not in self.conveyor}
+
+    @property
+    def rides(self) -> dict[int, Numbers]:
+        """The dwells on a conveyor, which have two entries each in the schedule."""
+        own = {index: x for index, x in self.dwell.items() if index in self.conveyor}
+        return {index: x for index, x in own.items() if is_traced(x) or x > 0}
+
+    def runs(self, waited: dict[int, Numbers]) -> list[Run]:
+        """Less these dwells."""
         runs, first, start = [], 0, 0.0
         for last, time in sorted(self.arrivals().items()):
-            waits = sum(wait for index, wait in self.dwell.items() if first <= index < last)
+            waits = sum(wait for index, wait in waited.items() if first <= index < last)
             runs.append(Run(first, last, time - start - waits))
             first, start = last, time
         return runs
@@ -55,8 +72,11 @@ class Timetable(eqx.Module):
         """The waypoints at which something is asked: ends, stops, timed and `named` ones."""
         return sorted({0, self.count - 1, *self.times, *self.dwell, *named})
 
-    def tabulated(self, listed: Sequence[int]) -> tuple[Schedule, np.ndarray, Numbers]:
-        """The schedule of the `listed` waypoints, their indices, and their given times or NaN."""
+    def tabulated(
+        self, listed: Sequence[int]
+    ) -> tuple[Schedule, np.ndarray, Numbers, Belts | None]:
+        """The schedule of the `listed` waypoints, their indices, their given times or NaN, and
+        those that ride a conveyor."""
         indices = np.append(
             listed, np.full(size_class(len(listed)) - len(listed), np.iinfo(np.int32).max)
         )
@@ -71,16 +91,28 @@ class Timetable(eqx.Module):
                 rows < len(given), xp.nan_to_num(values, nan=-1.0, posinf=-1.0)[rows], absent
             )
 
-        runs = self.runs()
+        runs, last = self.runs(self.waits), self.count - 1
         due = dict(zip((x.last for x in runs), accumulate(x.seconds for x in runs), strict=True))
-        rests = np.isin(indices, list(self.dwell))
-        columns: Any = np.asarray(len(listed)), rests, column(self.dwell, 0.0), column(due, np.nan)
-        schedule = Schedule(*columns)
-        return schedule, indices, column(self.arrivals(), np.nan)
+        rests, times = np.isin(indices, list(self.waits)), column(due, np.nan)
+        if last in self.rides and last in due:
+            ends = np.arange(len(indices)) == len(listed) - 1
+            times = namespace(due).where(
+                ends, due.pop(last) + self.rides[last], column(due, np.nan)
+            )
+        columns: Any = np.asarray(len(listed)), rests, column(self.waits, 0.0), times
+        belts: Any = None
+        if self.conveyor:
+            velocities = namespace(self.conveyor).stack([*self.conveyor.values()])
+            belts = (
+                np.searchsorted(indices, [*self.conveyor]),
+                velocities,
+                column(self.rides, np.nan),
+            )
+        return Schedule(*columns), indices, column(self.arrivals(), np.nan), belts and Belts(*belts)
 
 
 def checked_timetable(
-    count: int, duration: Any, times: Any, dwell: Any, periodic: bool
+    count: int, duration: Any, times: Any, dwell: Any, conveyor: Any, periodic: bool
 ) -> Timetable:
     """The timetable for `count` waypoints, or an error that says what is wrong with it."""
     if duration is not None:
@@ -93,8 +125,13 @@ def checked_timetable(
         if duration is not None and (is_traced((total, duration)) or abs(total - duration) > 1e-9):
             raise JaxkinError("the last waypoint's time sets the duration: give only one of them")
         duration = total
-    timetable = Timetable(count, duration, times, dwell, bool(periodic))
-    for first, last, seconds in timetable.runs():
+    conveyor = _by_waypoint("conveyor", conveyor, count, (3,))
+    if periodic and {0, count - 1} & {*conveyor}:
+        raise JaxkinError(
+            "a cycle cannot start on the conveyor: start it from a waypoint that stays"
+        )
+    timetable = Timetable(count, duration, times, dwell, conveyor, bool(periodic))
+    for first, last, seconds in timetable.runs(dwell):
         if not is_traced(seconds) and seconds <= 0:
             raise JaxkinError(
                 f"the given times and dwells leave no time from waypoint {first} to {last}"
@@ -102,15 +139,17 @@ def checked_timetable(
     return timetable
 
 
-def _by_waypoint(name: str, given: Any, count: int) -> dict[int, Numbers]:
-    """Seconds from a mapping by index, or from a list in which None is no entry."""
+def _by_waypoint(
+    name: str, given: Any, count: int, shape: tuple[int, ...] = ()
+) -> dict[int, Numbers]:
+    """Seconds, or velocities of that `shape`, from a mapping by index, or from a list in which None is no entry."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
         if not (isinstance(given, Sequence) or np.ndim(given) == 1) or len(given) != count:
             raise JaxkinError(
-                f"{name} must map waypoints' indices to seconds, or list one entry for each of "
-                f"the {count} waypoints"
+                f"{name} must map waypoints' indices to {'velocities' if shape else 'seconds'}, or "
+                f"list one entry for each of the {count} waypoints"
             )
         given = dict(enumerate(given))
     found = {}
@@ -120,7 +159,7 @@ def _by_waypoint(name: str, given: Any, count: int) -> dict[int, Numbers]:
         if index % count in found:
             raise JaxkinError(f"{name} names waypoint {index % count} twice")
         if value is not None:
-            seconds = found[int(index % count)] = as_numbers(value, f"{name}[{index}]", ())
-            if not is_traced(seconds) and seconds < 0:
+            seconds = found[int(index % count)] = as_numbers(value, f"{name}[{index}]", shape)
+            if not (shape or is_traced(seconds)) and seconds < 0:
                 raise JaxkinError(f"{name}[{index}] must not be negative, not {seconds:g}")
     return dict(sorted(found.items()))

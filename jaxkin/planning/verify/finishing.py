@@ -82,16 +82,18 @@ def finished(
         timing, record = timing.slowed(factor), record.slowed(factor)
     spline, duration = timing.spline, timing.duration + waits.sum()
     times = timing.times if problem.path is None else _passing_times(problem, timing, places)
+    # The times are those of the schedule's entries or, on a fixed path, of all waypoints.
+    entries = np.arange(len(waits)) if problem.path is None else calendar.anchors
     if calendar.dwells:
         spline, waited = _with_dwells(spline, timing.times, waits), running_sum(waits)
-        times += waited[rank(calendar.anchors, np.arange(len(times)))]
+        times += waited[rank(jnp.asarray(entries), np.arange(len(times)))]
         own = record.times, record.peak_times
         later = [x + jax.lax.stop_gradient(waited)[rank(timing.times, x)] for x in own]
         share = jnp.where(problem.smoothing > 0, 1.0, timing.duration / duration)
         prices = record.prices * jax.lax.stop_gradient(share)
         record = dataclasses.replace(record, times=later[0], peak_times=later[1], prices=prices)
     # What was given holds to the last bit, and not only to rounding.
-    given = jnp.full(len(times), np.nan).at[calendar.anchors].set(calendar.arrivals, mode="drop")
+    given = jnp.full(len(times), np.nan).at[entries].set(calendar.arrivals, mode="drop")
     fixed = jax.lax.stop_gradient(given)
     before = jax.lax.cummax(jnp.nan_to_num(fixed))
     after = jax.lax.cummin(jnp.nan_to_num(fixed, nan=np.inf), reverse=True)

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkin.model.mechanism import Mechanism
+from jaxkin.planning.conveyor import Conveyor
 from jaxkin.planning.faults import Fault, PlanStatus, fault_if, first_fault, waypoint_after
-from jaxkin.planning.padding import rank
+from jaxkin.planning.padding import rank, running_sum
 from jaxkin.planning.problem import Problem
 from jaxkin.planning.result import Record
 from jaxkin.planning.splines import Spline
@@ -92,6 +93,7 @@ def judge(
     if problem.path is None and problem.configurations.size:
         reached = found.configurations[rank(spline.knots, times)]
         astray = ~same_assembly(problem.mechanism, reached, problem.configurations)
+        astray &= ~problem.riding & (jnp.arange(len(times)) < problem.schedule.used)
     failed = jnp.argmax(found.failures != 0)
     worst = jnp.argmax(jnp.append(record.levels, 0.0))
     level, peak, time = (
@@ -100,6 +102,7 @@ def judge(
     middle = spline.knots[failed] + spline.widths.at[failed].get(mode="clip") / 2
     after = waypoint_after(times, jnp.append(time, middle))
     fault = first_fault(
+        *([] if problem.conveyor is None else [_missed(problem, problem.conveyor, times)]),
         fault_if(found.failures.any(), PlanStatus.NO_WAY, after[1], found.failures[failed]),
         fault_if(astray.any(), PlanStatus.WAYPOINT_IN_OTHER_MODE, jnp.argmax(astray)),
         fault_if(~(level <= 1 + ALLOWANCE), PlanStatus.LIMIT_EXCEEDED, after[0], worst, peak),
@@ -107,6 +110,15 @@ def judge(
     )
     counts = jnp.zeros((), int), jnp.zeros(()), jnp.ones((), bool)
     return Verdict(given.slowed(slowing), record, fault, slowing, *counts), found.span_levels
+
+
+def _missed(problem: Problem, conveyor: Conveyor, times: Array) -> Fault:
+    """For the first waypoint that is not within reach at its time."""
+    times += running_sum(problem.schedule.waits)[:-1]
+    opens, closes = conveyor.windows[conveyor.belts.riders].T
+    missed = problem.riding & (jnp.abs(times - times.clip(opens, closes)) > ALLOWANCE * times[-1])
+    first = jnp.argmax(missed)
+    return fault_if(missed.any(), PlanStatus.TARGET_MISSED, first, 0, opens[first], closes[first])
 
 
 def same_assembly(mechanism: Mechanism, first: Array, second: Array) -> Bool[Array, " count"]:
