@@ -26,6 +26,7 @@ from jaxkin.locking import lock
 from jaxkin.logs.reading import Log, read_log
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning import AngularLimits, EffortLimits, JointLimits, Plan, PointLimits, plan
+from jaxkin.sizing import size_drives
 
 __all__ = [
     "AngularLimits",
@@ -65,6 +66,7 @@ __all__ = [
     "postures",
     "read_log",
     "save",
+    "size_drives",
     "time_jet",
     "to_mujoco",
     "track",

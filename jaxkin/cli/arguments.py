@@ -246,6 +246,9 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="the table's highest derivative (default: snap, or the highest limited)",
     )
+    plan.add_argument(
+        "--sizing", metavar="DRIVES.png", help="draw each drive's effort against its speed"
+    )
     plan.add_argument("--save", metavar="PLAN.json", help="save the plan itself, exactly")
 
     check = command("check", describing.check, "compare the engine with an independent computation")

@@ -11,8 +11,10 @@ import numpy as np
 from jaxkin.cli.console import Exit, Outputs, say, table_destination
 from jaxkin.kinematics.forward import track
 from jaxkin.logs.progress import progress_bar
-from jaxkin.planning import Plan, PointLimits
+from jaxkin.planning import EffortLimits, Plan, PointLimits
 from jaxkin.plots.curves import MOST_MARKS, Route, image_format, plot_plan
+from jaxkin.plots.drives import plot_drives
+from jaxkin.sizing import size_drives
 from jaxkin.tasks import Task, load_task, save_plan
 from jaxkin.tasks.trajectory_file import trajectory_form, write_trajectory
 
@@ -44,14 +46,21 @@ def _route(task: Task, plan: Plan) -> Route:
 
 def run(arguments: argparse.Namespace) -> Exit:
     suffix = arguments.plot and image_format(arguments.plot)
-    output = table_destination(arguments.output, bool(arguments.plot or arguments.save))
+    sizing_suffix = arguments.sizing and image_format(arguments.sizing)
+    paths = {"--plot": arguments.plot, "--sizing": arguments.sizing, "--save": arguments.save}
+    output = table_destination(arguments.output, any(paths.values()))
     form = trajectory_form(output or "")
-    paths = {"-o": output, "--plot": arguments.plot, "--save": arguments.save}
-    with Outputs(paths, [arguments.task]) as outputs:
+    with Outputs({"-o": output} | paths, [arguments.task]) as outputs:
         samples, picture = outputs.open("-o"), outputs.open("--plot", binary=True)
-        task = load_task(arguments.task)
+        drives, task = outputs.open("--sizing", binary=True), load_task(arguments.task)
         with _progress("planning", delay=0) as advance:
             plan = task.run(progress=advance)
+        reports = [plan.report()]
+        if drives or any(isinstance(limit, EffortLimits) for limit in task.limits):
+            sizing = size_drives(task.mechanism, plan, task.limits)
+            reports.append(sizing.report())
+            if drives:
+                plot_drives(drives, sizing_suffix, sizing.drives)
         if picture:
             title = f"{os.path.basename(arguments.task)}: {float(plan.duration):.4g} s"
             plot_plan(picture, suffix, title, plan, _route(task, plan))
@@ -60,5 +69,5 @@ def run(arguments: argparse.Namespace) -> Exit:
                 write_trajectory(samples, form, plan, arguments.rate, arguments.order, advance)
         if arguments.save:
             save_plan(plan, arguments.save)
-    say(plan.report(), outputs.report_stream)
+    say("\n\n".join(reports), outputs.report_stream)
     return Exit.OK

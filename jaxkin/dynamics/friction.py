@@ -38,7 +38,8 @@ def friction_range(
 
 def _speed_ratios(geometry: Geometry, setting: Setting, position: Any) -> list[tuple[Scalar, ...]]:
     """For each coordinate, the speed that friction acts on at a unit rate of each active one."""
-    columns, rows = whole_block(geometry, setting.dtype, position).unit_rates(), {}
+    columns = whole_block(geometry, setting.dtype, position).unit_rates()
+    rows: dict[int, tuple[Scalar, ...]] = {}
     bodies = Tree(geometry, position, 0, setting, Loads()).bodies
     for joint, body in zip(geometry.topology.joints, bodies, strict=True):
         pairs = list(zip(body.speeds, joint.coordinates, strict=True))

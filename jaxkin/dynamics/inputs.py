@@ -59,7 +59,7 @@ class Loaded(NamedTuple):
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The loads' batch axes, for `check_batches`."""
         payloads, wrenches = map(enumerate, self.loads)
-        shapes = {}
+        shapes: dict[str, tuple[int, ...]] = {}
         for n, (mass, _, inertia) in payloads:
             shapes |= {
                 f"payload {n}": mass.shape,
@@ -74,7 +74,7 @@ class Loaded(NamedTuple):
             (
                 broadcast(mass, batch, 0),
                 Shared(center),
-                broadcast(inertia, batch, 2) if inertia.ndim > 2 else Shared(inertia),
+                broadcast(inertia, batch, 2) if np.ndim(inertia) > 2 else Shared(inertia),
             )
             for mass, center, inertia in self.loads.payloads
         ]

@@ -22,6 +22,7 @@ _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TAGS = {None, "!", "!degrees", "!radians"} | {
     f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")
 }
+_RPM = re.compile(r"([0-9]{1,9}(?:\.[0-9]*)?) ?rpm")
 _DEGREES = re.compile(r"(.*?)(?:deg|degrees|°)")
 
 
@@ -119,6 +120,12 @@ class Field:
         if math.isnan(number) or (finite and math.isinf(number)):
             raise self._expected("a finite number" if finite else "a number")
         return number
+
+    def speed(self) -> float:
+        """As `number`, where `3000 rpm` gives radians a second."""
+        if isinstance(text := self._node.value, str) and (turns := _RPM.fullmatch(text)):
+            return float(turns[1]) * math.pi / 30
+        return self.number()
 
     def numbers(self, count: int | None = None, *, finite: bool = True) -> list[float]:
         return [item.number(finite=finite) for item in self.items(count)]

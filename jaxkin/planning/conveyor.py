@@ -1,7 +1,7 @@
 """Waypoints that ride a conveyor, as motions of the active coordinates over time.
 
 The solver holds the jet at such a waypoint to that motion, at a time that is one of its variables.
-A dwell there is a *ride*: a leg of its own, to a second entry of the schedule for the same waypoint.
+A dwell there is a *ride*: a leg of its own, to a second entry of the schedule for that waypoint.
 """
 
 from typing import NamedTuple

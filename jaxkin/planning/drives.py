@@ -33,7 +33,7 @@ class Drives(eqx.Module):
     """What the drives move. `carried` is 1 where a leg has a payload, or None if all have all."""
 
     payload: tuple[Payload, ...]
-    carried: Float[Array, "legs payloads"] | None
+    carried: Float[Any, "legs payloads"] | None
     losses: Losses = eqx.field(static=True)
     gearing: Gearing | None
 
@@ -91,8 +91,8 @@ def _rounded(nodes: Array, efforts: Array, speeds: Array) -> Array:
     radii = jnp.minimum(4 * ROUNDING * efforts / bends, room)
     radii = jnp.where(radii > 0, radii, room)
     line = jnp.searchsorted(nodes[1:-1], speeds, method="compare_all")
-    corners = jnp.stack([nodes, radii, bends / (4 * radii)], axis=1)
-    table = jnp.hstack([efforts[:-1, None], slopes[:, None], corners[:-1], corners[1:]])
+    cuts = jnp.stack([nodes, radii, bends / (4 * radii)], axis=1)
+    table = jnp.hstack([efforts[:-1, None], slopes[:, None], cuts[:-1], cuts[1:]])
     effort, slope, *corners = table[line].T
     effort += slope * (speeds - corners[0])
     for node, radius, depth in (corners[:3], corners[3:]):

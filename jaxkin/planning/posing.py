@@ -157,7 +157,7 @@ def _on_conveyor(
     before = jax.lax.cummax(jnp.where(riders < 0, np.arange(len(riders)), 0))
     stops, configurations, fault = _reached(request, targets[before], None)
     own = targets, targets[before], jax.lax.stop_gradient(configurations)
-    conveyor = tracked(space, belts, *(x[belts.entries] for x in own), request.quantities.order)
+    conveyor = tracked(space, belts, request.quantities.order, *(x[belts.entries] for x in own))
     # The entries that pad the schedule repeat the last waypoint.
     riders = riders[jnp.minimum(np.arange(len(riders)), request.schedule.used - 1)]
     times = conveyor.easy[riders, 0] + jnp.roll(jnp.nan_to_num(belts.rides), 1)

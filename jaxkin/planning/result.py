@@ -168,7 +168,7 @@ class Plan(eqx.Module):
         ends = (ends if record.between is None else record.between).tolist()
         return tuple(
             _on_stretch(
-                *ends[index],
+                ends[index],
                 times,
                 Peak(
                     **label._asdict(),
@@ -212,8 +212,9 @@ class Plan(eqx.Module):
             raise JaxkinError(f"plan {list(index)}: {reason}" if index else reason)
 
 
-def _on_stretch(first: int, last: int, times: np.ndarray, peak: Peak) -> Peak:
+def _on_stretch(ends: list[int], times: np.ndarray, peak: Peak) -> Peak:
     """A sample at either waypoint may be that of the leg beyond, and is left out too."""
+    first, last = ends
     if (first, last) == (0, len(times) - 1):
         return peak
     rounding = 1e-6 * times[-1]

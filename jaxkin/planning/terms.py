@@ -148,8 +148,8 @@ class Stretches(NamedTuple):
     """
 
     factors: Float[Array, "legs quantities"]
-    breaks: Bool[Array, " legs"]
-    ends: Int[Array, "quantities 2"]
+    breaks: Bool[Any, " legs"]
+    ends: Int[Any, "quantities 2"]
 
 
 class Quantities(eqx.Module):

@@ -1,8 +1,9 @@
 """Each order of a log or a plan over time, against its limits."""
 
+import contextlib
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from types import ModuleType
 from typing import IO, Any, Literal, NamedTuple
 
@@ -19,10 +20,10 @@ FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 _BINS = 2000
 _MOST_IN_LEGEND = 12
-_LIMIT, _FAILED, _UNSURE = "#c1121f", "#f4a6a6", "#e9e9e9"
+LIMIT, _FAILED, _UNSURE = "#c1121f", "#f4a6a6", "#e9e9e9"
 # With more waypoints than this, their marks would hide the curves.
 MOST_MARKS = 100
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c564b", "#7f7f7f", "#6a3d9a")
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c564b", "#7f7f7f", "#6a3d9a")
 _IN_KEY = ("limit", "measured")
 _LEGEND = {"fontsize": 7, "handlelength": 1.2, "columnspacing": 1}
 _STYLE = {
@@ -121,7 +122,7 @@ def _draw_panel(axes: Any, panel: Panel, gaps: np.ndarray) -> dict[str, Any]:
             dots = curve.time[rows], curve.measured[rows], "."
             axes.plot(*dots, color=curve.colour, label="measured", **faint)
         for level in filter(np.isfinite, curve.limits):
-            colour = _LIMIT if shared else curve.colour
+            colour = LIMIT if shared else curve.colour
             axes.axhline(level, color=colour, linestyle="--", linewidth=0.9, label="limit")
     if all(len(curve.limits) == 1 and (curve.values >= 0).all() for curve in panel.curves):
         axes.update_datalim([(panel.curves[0].time[0], 0)])
@@ -137,16 +138,16 @@ def _draw_route(figure: Any, route: Route) -> None:
     along = int(np.argmax(np.ptp(route.places[:, :2], axis=0)))
     views = {"from the side": (along, 2), "from above": (0, 1)}
     for axes, (view, pair) in zip(figure.subplots(1, 2), views.items(), strict=True):
-        axes.plot(*route.places[:, pair].T, color=_COLOURS[0], linewidth=1.1)
+        axes.plot(*route.places[:, pair].T, color=COLOURS[0], linewidth=1.1)
         axes.plot(*route.waypoints[:, pair].T, ".", color="0.3")
-        axes.set_title(_printable(f"{route.frame} path {view}"), loc="left", fontsize=9)
+        axes.set_title(printable(f"{route.frame} path {view}"), loc="left", fontsize=9)
         axes.set(xlabel=f"{'xyz'[pair[0]]} (m)", ylabel=f"{'xyz'[pair[1]]} (m)")
         axes.set_aspect("equal", "datalim")
         axes.grid(alpha=0.25)
 
 
 def _legend(axes: Any, lines: dict[str, Any]) -> None:
-    labels = [_printable(label) for label in lines]
+    labels = [printable(label) for label in lines]
     if len(labels) <= _MOST_IN_LEGEND:
         fits = len(labels) <= 4 and sum(map(len, labels)) < 24
         inside, beside = (
@@ -160,12 +161,31 @@ def _legend(axes: Any, lines: dict[str, Any]) -> None:
             text.set_text(label)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     text = "".join(letter if letter.isprintable() else " " for letter in text)
     return text if len(text) <= 70 else text[:67] + "..."
 
 
-def _figure(
+@contextlib.contextmanager
+def drawing(stream: IO[bytes], suffix: str, size: tuple[float, float]) -> Iterator[Any]:
+    """A figure of this size in inches, which is then written."""
+    with _matplotlib().rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = _matplotlib(".figure").Figure(figsize=size, layout="constrained")
+        yield figure
+        figure.savefig(stream, format=suffix, dpi=110)
+
+
+def _save(
+    stream: IO[bytes], suffix: str, title: str, columns: Sequence[Any], **options: Any
+) -> None:
+    height = 1.65 * max(map(len, columns)) + 0.9 + 2.2 * (options.get("route") is not None)
+    with drawing(stream, suffix, (max(4.4 * len(columns), 7), height)) as figure:
+        _draw_grid(figure, title, columns, **options)
+
+
+def _draw_grid(
+    figure: Any,
     title: str,
     columns: Sequence[Sequence[Panel | None]],
     *,
@@ -173,14 +193,12 @@ def _figure(
     marks: Iterable[float] = (),
     gaps: Sequence[float] = (),
     route: Route | None = None,
-) -> Any:
+) -> None:
     """A grid of panels over one time axis, with labelled bands and dotted marks across them.
 
     A `route` is drawn above them.
     """
     rows, marks = max(map(len, columns)), list(marks)
-    size = (max(4.4 * len(columns), 7), 1.65 * rows + 0.9 + 2.2 * (route is not None))
-    figure = _matplotlib(".figure").Figure(figsize=size, layout="constrained")
     below = figure
     if route is not None:
         above, below = figure.subfigures(2, height_ratios=[2.2, 1.65 * rows])
@@ -193,7 +211,7 @@ def _figure(
             if panel is None:
                 axes.set_visible(False)
                 continue
-            lines = _draw_panel(axes, panel._replace(title=_printable(panel.title)), np.array(gaps))
+            lines = _draw_panel(axes, panel._replace(title=printable(panel.title)), np.array(gaps))
             if len(lines) > 1 and not named.issuperset(lines):
                 _legend(axes, lines)
                 named.update(lines)
@@ -210,16 +228,9 @@ def _figure(
             key |= {line.get_label(): line for line in axes.lines if line.get_label() in _IN_KEY}
         stack[len(column) - 1].set_xlabel("time (s)")
         stack[len(column) - 1].tick_params(labelbottom=True)
-    figure.suptitle(_printable(title))
+    figure.suptitle(printable(title))
     if key:
         figure.legend(key.values(), key, loc="outside lower center", ncols=4, frameon=False)
-    return figure
-
-
-def _save(stream: IO[bytes], suffix: str, *arguments: Any, **options: Any) -> None:
-    with _matplotlib().rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        _figure(*arguments, **options).savefig(stream, format=suffix, dpi=110)
 
 
 def _units(order: int, slides: Iterable[bool]) -> str:
@@ -244,7 +255,7 @@ def trace_panels(
     def vector(
         subject: Literal["point", "angular"], base: str, order: int, values: np.ndarray
     ) -> Panel:
-        curves = [Curve(axis, time, values[:, i], _COLOURS[i]) for i, axis in enumerate("xyz")]
+        curves = [Curve(axis, time, values[:, i], COLOURS[i]) for i, axis in enumerate("xyz")]
         if order:
             norm = np.linalg.norm(values, axis=1)
             curves.append(Curve("norm", time, norm, "black", levels(subject, order)))
@@ -259,7 +270,7 @@ def trace_panels(
                 trace.log.jets[:, order, place]
                 if index in topology.active
                 else trace.coordinates[:, order, trace.kept.index(index)],
-                _COLOURS[place % len(_COLOURS)],
+                COLOURS[place % len(COLOURS)],
                 levels(index, order),
             )
             for place, index in enumerate(shown)
@@ -273,7 +284,7 @@ def trace_panels(
                 mechanism.coordinates[index],
                 time,
                 values[:, place],
-                _COLOURS[place % len(_COLOURS)],
+                COLOURS[place % len(COLOURS)],
                 levels(Effort(index), order),
                 measured[:, place] if measured is not None and order == 2 else None,
             )
@@ -289,7 +300,7 @@ def trace_panels(
     ]
     turns = trace.order and (np.abs(trace.angular[:, 0]) > 1e-9).any()
     if turns or any(limit.subject == "angular" for limit in limits):
-        parts = zip("xyzw", np.roll(trace.quaternion, -1, axis=1).T, _COLOURS, strict=False)
+        parts = zip("xyzw", np.roll(trace.quaternion, -1, axis=1).T, COLOURS, strict=False)
         curves = [Curve(label, time, values, colour) for label, values, colour in parts]
         angular = [vector("angular", "rad", n, trace.angular[:, n - 1]) for n in orders[1:]]
         columns.append([Panel("orientation", "quaternion", curves), *angular])
@@ -333,18 +344,20 @@ def plan_panels(peaks: Iterable[Peak]) -> list[Panel]:
         alone = peak.subject if is_norm else ""
         key = not peak.unit, is_norm, peak.order, peak.quantity, peak.unit, alone
         curves = groups.setdefault(key, {})
-        colour = colours.setdefault(peak.subject, _COLOURS[len(colours) % len(_COLOURS)])
+        colour = colours.setdefault(peak.subject, COLOURS[len(colours) % len(COLOURS)])
         levels = [-peak.limit, peak.limit] if peak.kind == "magnitude" else [peak.limit]
-        levels += curves[peak.subject].limits if peak.subject in curves else []
-        time, values = np.asarray(peak.times), np.asarray(peak.values)
-        curves[peak.subject] = Curve(peak.subject, time, values, colour, levels)
+        label = peak.subject + (" ({} to {})".format(*peak.between) if peak.between else "")
+        levels += curves[label].limits if label in curves else []
+        curves[label] = Curve(
+            label, np.asarray(peak.times), np.asarray(peak.values), colour, levels
+        )
     return [
         Panel(
-            f"{next(iter(curves)) if len(curves) == 1 else 'joint'} {name}",
+            f"{alone or (next(iter(curves)) if len(curves) == 1 else 'joint')} {name}",
             unit,
             [*curves.values()],
         )
-        for (*_, name, unit, _), curves in sorted(groups.items())
+        for (*_, name, unit, alone), curves in sorted(groups.items())
     ]
 
 

@@ -12,7 +12,7 @@ from jaxkin.planning.result import Plan, Record
 from jaxkin.planning.splines import Spline
 from jaxkin.planning.terms import Kind, Label
 
-FORMAT, VERSIONS = "jaxkin plan", (1, 2)
+FORMAT, VERSIONS = "jaxkin plan", (1, 2, 3)
 MAX_BYTES = 256 * MEBIBYTE
 
 _BY_QUANTITY = ("limits", "peaks", "levels", "peak_times")
@@ -27,9 +27,11 @@ def save_plan(plan: Plan, path: PathLike) -> None:
     record = plan.record
     # JSON has no infinity, which stands for a quantity without a limit.
     kept = np.flatnonzero(np.isfinite(record.limits))
-    # Version 2 adds these. A plan that needs neither is written as 1, which older releases read.
+    # Version 2 adds these, and 3 the limits' waypoints. A plan is written in the lowest version
+    # that holds it, which older releases may read.
     added = {"periodic": plan.periodic, "duration": float(plan.duration)}
-    newer = plan.periodic or bool(plan.duration != plan.times[-1])
+    between = {} if record.between is None else {"between": record.between[kept].tolist()}
+    version = 3 if between else 1 + bool(plan.periodic or plan.duration != plan.times[-1])
     # What the solver reports is left out where it is not known. Older releases pass it by.
     solver = (
         {} if plan.gap is None else {"iterations": int(plan.iterations), "gap": float(plan.gap)}
@@ -38,11 +40,11 @@ def save_plan(plan: Plan, path: PathLike) -> None:
         solver["prices"] = record.prices[kept].tolist()
     document = {
         "format": FORMAT,
-        "version": 2 if newer else 1,
+        "version": version,
         "dtype": plan.times.dtype.name,
         "active": plan.active,
         "order": plan.order,
-        **(added if newer else {}),
+        **(added if version > 1 else {}),
         "times": plan.times.tolist(),
         "spline": _spline_fields(plan.spline),
         "path": None if plan.path is None else _spline_fields(plan.path),
@@ -50,6 +52,7 @@ def save_plan(plan: Plan, path: PathLike) -> None:
         "record": {
             "labels": [record.labels[index]._asdict() for index in kept],
             **{name: getattr(record, name)[kept].tolist() for name in _BY_QUANTITY},
+            **between,
             "times": record.times.tolist(),
             "values": record.values[:, kept].tolist(),
         },
@@ -69,7 +72,7 @@ def load_plan(path: PathLike) -> Plan:
         raise JaxkinError(f'{path}: not a saved plan, which has "format": "{FORMAT}"')
     if document.get("version") not in VERSIONS:
         found = repr(document.get("version"))[:40]
-        raise JaxkinError(f"{path}: this jaxkin reads plans of version 1 or 2, not {found}")
+        raise JaxkinError(f"{path}: this jaxkin reads plans of version 1 to 3, not {found}")
     try:
         return jax.device_put(_plan(document))
     except KeyError as error:
@@ -134,6 +137,11 @@ def _plan(document: dict[str, Any]) -> Plan:
     _require(passing[0] == 0 and ends, last, "start at 0 and end with the spline's knots")
     iterations = document.get("iterations", 0)
     _require(type(iterations) is int and 0 <= iterations < 2**31, "iterations", "be a count")
+    between: Any = None
+    if document["version"] > 2:
+        between = array(record, "between", len(labels), 2)
+        _require(np.isin(between, np.arange(len(passing))).all(), "between", "name waypoints")
+        between = between.astype(np.int32)
     return Plan(
         active=tuple(active),
         order=order,
@@ -151,6 +159,7 @@ def _plan(document: dict[str, Any]) -> Plan:
             prices=array(document, "prices", len(labels)) if "prices" in document else None,
             times=times,
             values=array(record, "values", len(times), len(labels)),
+            between=between,
         ),
         fault=None,
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,34 +11,28 @@ import numpy as np
 
 from jaxkin import catalog
 from jaxkin.building import Placement
-from jaxkin.dynamics.inputs import Payload
 from jaxkin.formats import load_model, refuse_xacro, safe_yaml
 from jaxkin.formats.description import located
 from jaxkin.formats.files import MEBIBYTE, PathLike
 from jaxkin.formats.safe_yaml import Field
 from jaxkin.model.mechanism import Mechanism
-from jaxkin.planning import AngularLimits, EffortLimits, JointLimits, Plan, PointLimits, plan
-from jaxkin.planning.limits import DERIVATIVES, MAX_LIMITED_ORDER, Requirement, derivative_name
+from jaxkin.planning import Plan, plan
+from jaxkin.planning.limits import MINIMISED, Requirement
+from jaxkin.planning.request.legs import named_by
 from jaxkin.planning.request.waypoints import check_count
-from jaxkin.tasks.moveit import load_joint_limits, positive
+from jaxkin.tasks.limit_entries import by_name, limit_of, not_negative, versions_needed
+from jaxkin.tasks.moveit import positive
 
-VERSIONS = (1, 2)
+VERSIONS = (1, 2, 3)
 # Room for some hundred thousand waypoints.
 MAX_BYTES, MAX_VALUES = 64 * MEBIBYTE, 4_000_000
 
-_RATES = {derivative_name(order): order for order in range(1, MAX_LIMITED_ORDER + 1)}
-_LOWER_RATES = ("min_velocity", "min_acceleration")
-# For each type of limit, its required fields and its optional ones.
-_LIMIT_FIELDS = {
-    "joints": ((), ("joints", "position", "from_model", *_RATES, *_LOWER_RATES)),
-    "point": (("frame",), ("point", *_RATES)),
-    "angular": (("frame",), tuple(_RATES)),
-    "effort": ((), ("effort", "rate", "from_model", "payload")),
-    "moveit": (("file",), ("scaled",)),
+_VERSION_OF_OPTION = {
+    **dict.fromkeys(["tolerance", "dwell", "times", "periodic", "brake"], 2),
+    **dict.fromkeys(["conveyor", "tool_rates"], 3),
 }
-_OPTIONS_OF_2 = ("tolerance", "dwell", "times", "periodic", "brake")
 _OPTIONS = (
-    *_OPTIONS_OF_2,
+    *_VERSION_OF_OPTION,
     *("frame", "point", "blend", "duration", "minimise", "minimise_at"),
     *("start_rates", "end_rates", "max_condition", "spans", "rounds"),
 )
@@ -70,35 +64,41 @@ def load_task(path: PathLike) -> Task:
     )
     version = document.mapping(("version",))["version"]
     if version.integer() not in VERSIONS:
-        raise version.error(f"this jaxkin reads tasks of version 1 or 2, not {version.text()}")
+        raise version.error(f"this jaxkin reads tasks of version 1 to 3, not {version.text()}")
     optional = ("active", "guess", "keyframe", "limits", *_OPTIONS)
     fields = document.mapping(("version", "model", "waypoints"), optional)
     fields = {key: x for key, x in fields.items() if not (x.is_null and key in optional)}
     entries = fields["limits"].items() if "limits" in fields else []
-    if version.integer() == 1:
-        _refuse_newer(fields, entries)
+    _refuse_newer(version.integer(), fields, entries)
     mechanism = _mechanism(fields, folder)
-    options = {key: _option(mechanism, key, fields[key]) for key in _OPTIONS if key in fields}
+    at_tool = "tool_rates" in fields and fields["tool_rates"].boolean()
+    options = {
+        key: _option(mechanism, key, fields[key], at_tool) for key in _OPTIONS if key in fields
+    }
     for key, needed in (("point", "frame"), ("minimise", "duration"), ("minimise_at", "duration")):
         timed = needed == "duration" and "times" in fields
         if key in fields and needed not in fields and not timed:
             raise fields[key].error(f"it has no meaning without a {needed!r}")
     if not fields.keys() & {"limits", "duration", "times"}:
         raise document.error("a task needs `limits`, or a `duration`")
-    limits = tuple(_limit(mechanism, entry, folder) for entry in entries)
     waypoints = _waypoints(mechanism, fields["waypoints"], "frame" in fields, "tolerance" in fields)
+    limits = tuple(limit_of(mechanism, entry, folder) for entry in entries)
+    for entry, limit in zip(entries, limits, strict=True):
+        with located(entry.where):
+            named_by([limit], len(waypoints), options.get("periodic", False))
     return Task(os.fspath(path), mechanism, waypoints, limits, options)
 
 
-def _refuse_newer(fields: dict[str, Field], limits: list[Field]) -> None:
-    newer = [fields[key] for key in _OPTIONS_OF_2 if key in fields]
-    newer += [x for entry in limits for key, x in entry.mapping().items() if key in _LOWER_RATES]
-    kinds = [entry.mapping(("type",))["type"] for entry in limits]
-    newer += [kind for kind in kinds if kind.text() == "effort"]
+def _refuse_newer(version: int, fields: dict[str, Field], limits: list[Field]) -> None:
+    needs = [(_VERSION_OF_OPTION.get(key, 1), field) for key, field in fields.items()]
+    needs += [own for entry in limits for own in versions_needed(entry)]
     if "blend" in fields and fields["blend"].is_list:
-        newer.append(fields["blend"])
-    if newer:
-        raise newer[0].error("this needs `version: 2`")
+        needs.append((2, fields["blend"]))
+    if "minimise" in fields and fields["minimise"].text() == "effort":
+        needs.append((3, fields["minimise"]))
+    needed, field = max(needs, key=lambda own: own[0])
+    if needed > version:
+        raise field.error(f"this needs `version: {needed}`")
 
 
 def _mechanism(fields: dict[str, Field], folder: Path) -> Mechanism:
@@ -117,47 +117,39 @@ def _mechanism(fields: dict[str, Field], folder: Path) -> Mechanism:
         return load_model(model, active, guess=guess, keyframe=keyframe)
 
 
-def _option(mechanism: Mechanism, key: str, field: Field) -> Any:
+def _option(mechanism: Mechanism, key: str, field: Field, at_tool: bool) -> Any:
     match key:
         case "frame":
             return field.choice(mechanism.frames, "frame")
         case "point":
             return field.numbers(3)
         case "minimise":
-            return field.choice(DERIVATIVES[2:], "derivative to minimise")
+            return field.choice(list(MINIMISED), "quantity to minimise")
         case "minimise_at" if field.is_mapping:
             place = field.mapping(("frame", "point"), ())
             return place["frame"].choice(mechanism.frames, "frame"), place["point"].numbers(3)
         case "minimise_at":
             return field.choice(mechanism.frames, "frame")
+        case "start_rates" | "end_rates" if at_tool:
+            return [row.numbers() for row in field.items()]
+        case "conveyor":
+            return {_index(name, x): x.numbers(3) for name, x in field.mapping().items()}
         case "start_rates" | "end_rates":
-            rows = [_by_name(row, mechanism.active, Field.number) for row in field.items()]
+            rows = [by_name(row, mechanism.active, Field.number) for row in field.items()]
             return np.reshape(rows, (len(rows), len(mechanism.active)))
         case "spans" | "rounds":
             return field.integer()
-        case "periodic" | "brake":
+        case "periodic" | "brake" | "tool_rates":
             return field.boolean()
         case "blend" if field.is_list:
-            return [_not_negative(item) for item in field.items()]
+            return [not_negative(item) for item in field.items()]
         case "blend":
-            return _not_negative(field, finite=False)
+            return not_negative(field, finite=False)
         case "dwell" | "times" if field.is_mapping:
-            return {_index(name, x): _not_negative(x) for name, x in field.mapping().items()}
+            return {_index(name, x): not_negative(x) for name, x in field.mapping().items()}
         case "dwell" | "times":
-            return [None if item.is_null else _not_negative(item) for item in field.items()]
+            return [None if item.is_null else not_negative(item) for item in field.items()]
     return positive(field, finite=key != "max_condition")
-
-
-def _not_negative(field: Field, *, finite: bool = True) -> float:
-    if (number := field.number(finite=finite)) < 0:
-        raise field.error(f"expected a number that is not negative, found {number:g}")
-    return number
-
-
-def _negative(field: Field) -> float:
-    if (number := field.number(finite=False)) >= 0:
-        raise field.error(f"expected a negative number, found {number:g}")
-    return number
 
 
 def _index(key: str, field: Field) -> int:
@@ -166,22 +158,12 @@ def _index(key: str, field: Field) -> int:
     return int(key)
 
 
-def _by_name(
-    field: Field, names: Sequence[str], read: Callable[[Field], Any], default: Any = None
-) -> list[Any]:
-    """One value for each name, from a list in their order or from a mapping."""
-    if not field.is_mapping:
-        return [read(item) for item in field.items(len(names))]
-    given = field.mapping(names, ()) if default is None else field.mapping((), names)
-    return [read(given[name]) if name in given else default for name in names]
-
-
 def _waypoints(mechanism: Mechanism, field: Field, of_frame: bool, dense: bool) -> np.ndarray:
     items = field.items()
     with located(field.where):
         check_count(len(items), dense)
     if not of_frame:
-        return np.array([_by_name(item, mechanism.active, Field.number) for item in items])
+        return np.array([by_name(item, mechanism.active, Field.number) for item in items])
     if items[0].is_mapping:
         return np.array([_pose(item) for item in items])
     return np.array([item.numbers(3) for item in items])
@@ -194,81 +176,3 @@ def _pose(field: Field) -> Any:
     values = {key: item.numbers(4 if key == "quaternion" else 3) for key, item in fields.items()}
     with located(field.where):
         return Placement(**values).matrix
-
-
-def _range(field: Field) -> list[float]:
-    lower, upper = field.numbers(2, finite=False)
-    if lower > upper:
-        raise field.error("the lower limit is above the upper one")
-    return [lower, upper]
-
-
-def _lower_rate(field: Field, names: Sequence[str], upper: Any) -> Any:
-    """A joint that a mapping leaves out keeps its one limit in both directions."""
-    if not (field.is_list or field.is_mapping):
-        return _negative(field)
-    given = np.array(_by_name(field, names, _negative, np.nan))
-    return np.where(np.isnan(given), -np.array(np.inf if upper is None else upper), given).tolist()
-
-
-def _effort_limits(mechanism: Mechanism, entry: Field, fields: Mapping[str, Field]) -> EffortLimits:
-    options: dict[str, Any] = {}
-    for key in sorted(fields.keys() & {"effort", "rate"}):
-        field = fields[key]
-        several = field.is_list or field.is_mapping
-        options[key] = (
-            _by_name(field, mechanism.active, positive, np.inf) if several else positive(field)
-        )
-    options["from_model"] = "from_model" in fields and fields["from_model"].boolean()
-    if not any(np.any(value) for value in options.values()):
-        raise entry.error("it limits nothing: give an effort, a rate or from_model")
-    if "payload" in fields:
-        load = fields["payload"].mapping(("frame", "mass"), ("center", "inertia"))
-        sizes = {key: load[key].numbers(3) for key in ("center", "inertia") if key in load}
-        frame = load["frame"].choice(mechanism.frames, "frame")
-        options["payload"] = Payload(frame, positive(load["mass"]), **sizes)
-    return EffortLimits(**options)
-
-
-def _limit(mechanism: Mechanism, entry: Field, folder: Path) -> Requirement:
-    kind = entry.mapping(("type",))["type"].choice(list(_LIMIT_FIELDS), "type of limit")
-    required, optional = _LIMIT_FIELDS[kind]
-    fields = entry.mapping(("type", *required), optional)
-    if kind == "effort":
-        return _effort_limits(mechanism, entry, fields)
-    if kind == "moveit":
-        scaled = "scaled" in fields and fields["scaled"].boolean()
-        file = folder / fields["file"].text()
-        with located(fields["file"].where):
-            return load_joint_limits(mechanism, file, scaled=scaled)
-    if not fields.keys() & {"position", "from_model", *_RATES, *_LOWER_RATES}:
-        raise entry.error("it limits nothing: give a velocity, acceleration, jerk or snap")
-
-    joints = None
-    if "joints" in fields:
-        joints = [x.choice(mechanism.coordinates, "coordinate") for x in fields["joints"].items()]
-    names = mechanism.active if joints is None else joints
-
-    def bound(field: Field) -> Any:
-        several = kind == "joints" and (field.is_list or field.is_mapping)
-        return _by_name(field, names, positive, np.inf) if several else positive(field)
-
-    rates: dict[str, Any] = {key: bound(fields[key]) for key in _RATES if key in fields}
-    rates["higher"] = {_RATES[key]: rates.pop(key) for key in [*rates] if key not in DERIVATIVES}
-    if kind == "joints":
-        if (position := fields.get("position")) is not None:
-            several = position.is_mapping or any(item.is_list for item in position.items())
-            free = [-np.inf, np.inf]
-            rates["position"] = (
-                _by_name(position, names, _range, free) if several else _range(position)
-            )
-        for key in fields.keys() & _LOWER_RATES:
-            rates[key] = _lower_rate(fields[key], names, rates.get(key.removeprefix("min_")))
-        from_model = "from_model" in fields and fields["from_model"].boolean()
-        return JointLimits(joints=joints, from_model=from_model, **rates)
-    frame = fields["frame"].choice(mechanism.frames, "frame")
-    if kind == "angular":
-        return AngularLimits(frame, **rates)
-    return PointLimits(
-        frame, fields["point"].numbers(3) if "point" in fields else (0, 0, 0), **rates
-    )

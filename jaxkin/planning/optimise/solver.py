@@ -161,8 +161,8 @@ def solve(
     `start` is the gap for which to choose the multipliers, and the least slack. Multipliers that
     are larger already are kept.
     """
-    gains = jax.vmap(jax.vmap(program.row_gains))(blocks)._replace(clock=None)
-    bounds = sum(jnp.sum(x != 0, axis=range(1, x.ndim)) for x in jax.tree.leaves(gains))
+    gains = jax.vmap(jax.vmap(program.row_gains))(blocks)[:-1]
+    bounds = sum(jnp.sum(x != 0, axis=range(1, x.ndim)) for x in gains)
     rows = jnp.maximum(jnp.sum(bounds * (jnp.arange(len(blocks.free)) < count)), 1)
     most = jnp.maximum(first.iterations, program.problem.iterations)
 

@@ -40,7 +40,7 @@ LEEWAY = 2e-7
 
 class Meeting(NamedTuple):
     """At a block's two ends: the waypoint on a conveyor that is met, or -1; the time since the
-    plan's start, and the seconds in a `unit` shift of the clock; and the rows that a track gives."""
+    plan's start, and the seconds in a `unit` shift of the clock; and the rows that are held."""
 
     rider: Int[Array, " 2"]
     time: Float[Array, " 2"]

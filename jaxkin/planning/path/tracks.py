@@ -21,7 +21,7 @@ WELL_WITHIN = 4
 
 
 def tracked(
-    space: Space, belts: Belts, targets: Array, before: Array, postures: Array, order: int
+    space: Space, belts: Belts, order: int, targets: Array, before: Array, postures: Array
 ) -> Conveyor:
     """Each of the `targets` is followed from its posture, which reaches the place `before` it."""
     posed, scale = targets.ndim == 3, jax.lax.stop_gradient(space.mechanism.length_scale)

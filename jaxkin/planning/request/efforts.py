@@ -76,18 +76,18 @@ def _depth(value: Any) -> int:
 
 def _checked_curves(names: Sequence[str], given: Any) -> list[Numbers | None]:
     if _depth(given) < 3:
-        return [_checked_curve(given, "the curve of EffortLimits")] * len(names)
+        return [checked_curve(given, "the curve of EffortLimits")] * len(names)
     if len(given) != len(names) or all(own is None for own in given):
         raise JaxkinError(
             f"give one curve, or a list with a curve or None for each of {listing(names, 8)}"
         )
     return [
-        None if own is None else _checked_curve(own, f"the curve of {name}")
+        None if own is None else checked_curve(own, f"the curve of {name}")
         for name, own in zip(names, given, strict=True)
     ]
 
 
-def _checked_curve(given: Any, what: str) -> Numbers:
+def checked_curve(given: Any, what: str) -> Numbers:
     """The points (speed, effort). Traced ones that make no curve are NaN."""
     points = as_numbers(given, f"{what}, as (speed, effort) pairs,", (-1, 2))
     if len(points) < 2:
@@ -122,7 +122,8 @@ def curves_of(limit: EffortLimits) -> Curves | None:
         rows = xp.concatenate([points[:1] * np.array([0, 1]), points, points[-1] + beyond])
         found.append(xp.where(points[0, 0] > 0, rows[:-1], rows[1:]).T)
         least.append(xp.maximum(points[:, 1].min() / 2, LEAST_ROOM * points[:, 1].max()))
-    return Curves(*xp.stack(found, axis=1), xp.stack(least))
+    speeds, efforts = xp.stack(found, axis=1)
+    return Curves(speeds, efforts, xp.stack(least))
 
 
 def top_speeds(limit: EffortLimits) -> JointLimits:
@@ -134,8 +135,8 @@ def top_speeds(limit: EffortLimits) -> JointLimits:
     return JointLimits(velocity=namespace(speeds).stack(speeds), between=limit.between)
 
 
-def drives_of(limits: Sequence[EffortLimits], legs: Legs) -> Drives:
-    """What the drives move under these limits together, with the gearing of the first.
+def drives_of(limits: Sequence[EffortLimits], legs: Legs, geared: EffortLimits | None) -> Drives:
+    """What the drives move under these limits together, with the gearing of one.
 
     Any losses count that one of them counts. A leg has the payload of one limit that holds there:
     one that names a stretch before one that does not, then one with a payload, then the first.
@@ -150,7 +151,7 @@ def drives_of(limits: Sequence[EffortLimits], legs: Legs) -> Drives:
         for own, stretch in zip(limit.payload, limit.payload_between, strict=True):
             payload.append(own)
             carried.append(legs.held(stretch) & ((owners == index) | (len(limits) == 1)))
-    gearing: Any = limits[0].gearing if limits else None
+    gearing: Any = geared and geared.gearing
     return Drives(
         tuple(payload),
         None if np.all(carried) else np.transpose(carried).astype(float),

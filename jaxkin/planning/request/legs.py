@@ -40,19 +40,19 @@ def named_by(limits: Sequence[Requirement], count: int, periodic: bool) -> set[i
 
 
 class Legs(NamedTuple):
-    """The schedule's entries, as the user's `waypoints`, of which there are `count`."""
+    """The schedule's entries, as the user's `waypoints`, of which there are `total`."""
 
     waypoints: np.ndarray
-    count: int
+    total: int
     periodic: bool
 
     @property
     def starts(self) -> np.ndarray:
         """The waypoint that each entry's leg starts from. The last waypoint has the last leg."""
-        return self.waypoints.clip(max=self.count - 2)
+        return self.waypoints.clip(max=self.total - 2)
 
     def ends(self, between: Stretch | None) -> Stretch:
-        return ends_of(between, "between", self.count, self.periodic)
+        return ends_of(between, "between", self.total, self.periodic)
 
     def held(self, between: Stretch | None) -> np.ndarray:
         first, last = self.ends(between)

@@ -103,7 +103,7 @@ def tabulate(
         smoothest=smooth,
         bounds=xp.array([row.bound for row in rows], float),
         zones=xp.array([row.size for row in rows], float),
-        stretches=_stretches(mechanism, parts, legs, named_by(limits, legs.count, legs.periodic)),
+        stretches=_stretches(mechanism, parts, legs, named_by(limits, legs.total, legs.periodic)),
     )
 
 
@@ -111,7 +111,10 @@ def _smoothest(
     name: str, place: Any, active: int, efforts: Sequence[EffortLimits], legs: Legs
 ) -> terms.Term:
     if name == EFFORT:
-        return Efforts(tuple((EFFORT, x) for x in range(active)), drives_of(efforts, legs))
+        return Efforts(
+            tuple((EFFORT, x) for x in range(active)),
+            drives_of(efforts, legs, next((x for x in efforts if x.gearing), None)),
+        )
     if place is not None:
         return terms.Vectors(place.frame, (DERIVATIVES.index(name),), place.point)
     return terms.Coordinates((DERIVATIVES.index(name),) * active, tuple(range(active)), True)
@@ -124,7 +127,7 @@ def _as_share(row: _Row) -> _Row:
 def _stretches(
     mechanism: Mechanism, parts: Sequence[_Part], legs: Legs, named: set[int]
 ) -> terms.Stretches | None:
-    if named <= {0, legs.count - 1} and not any(part.limits[1:] for part in parts):
+    if named <= {0, legs.total - 1} and not any(part.limits[1:] for part in parts):
         return None
     factors, ends = [np.zeros((len(legs.starts), 0))], []
     for _, rows, limits in parts:
@@ -243,7 +246,7 @@ def _efforts(mechanism: Mechanism, limit: Any, legs: Legs) -> _Part:
                 rows.append(_Row(Label(subject, quantity, n, unit, "magnitude"), bounds[column]))
                 read.append((quantity, column))
     bounds = given[EFFORT] if limit.losses.friction else None
-    term = Efforts(tuple(read), drives_of([limit], legs), bounds, curves_of(limit))
+    term = Efforts(tuple(read), drives_of([limit], legs, limit), bounds, curves_of(limit))
     return _Part(term, rows, [limit])
 
 

@@ -148,8 +148,8 @@ def _by_waypoint(
     if not isinstance(given, Mapping):
         if not (isinstance(given, Sequence) or np.ndim(given) == 1) or len(given) != count:
             raise JaxkinError(
-                f"{name} must map waypoints' indices to {'velocities' if shape else 'seconds'}, or "
-                f"list one entry for each of the {count} waypoints"
+                f"{name} must map waypoints' indices to {'velocities' if shape else 'seconds'}, "
+                f"or list one entry for each of the {count} waypoints"
             )
         given = dict(enumerate(given))
     found = {}
