@@ -125,7 +125,7 @@ def by_ipopt(case: str, intervals: int) -> float:
 
 
 def fine_torques(plan: jk.Plan) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At the middles of many even steps: the times, the jets and the torques, by the closed form."""
+    """In the middle of many even steps: the times, the jets, and the torques in closed form."""
     times = (np.arange(100_000) + 0.5) / 100_000 * float(plan.duration)
     jets = np.asarray(plan.sample(times, 2))
     q, v, a = jets.transpose(1, 2, 0)

@@ -114,6 +114,10 @@ class Efforts(Term):
     # As an objective, the effort goes with the acceleration.
     orders = (2,)
 
+    @property
+    def counts_friction(self) -> bool:
+        return self.drives.losses.friction
+
     def __call__(self, instants: Instants) -> Array:
         names = list(dict.fromkeys(name for name, _ in self.rows))
         jet, spread = self.drives.efforts(instants, 1 + (RATE in names))

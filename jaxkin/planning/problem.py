@@ -174,18 +174,15 @@ class Problem(eqx.Module):
         creep = jnp.zeros((len(places), len(self.mechanism.active)))
         return Context(self.guesses(places, waypoints), waypoints, creep)
 
-    def creep(
-        self, ends: Float[Array, "2 pieces rows variables"], seconds: Array, legs: Array
-    ) -> Array:
-        """For pieces of a motion, by how much each active coordinate's speed may change in one:
-        at the mean rate on its leg, and some share of the others'."""
-        units, count = active_units(self.mechanism), len(self.stops)
-        first, last = on_path(self.path, ends[:, :, :2])[:, :, 1] / units
-        changes = jnp.abs(last - first) * (seconds > 0)[:, None]
-        changes, times = (jax.ops.segment_sum(x, legs, count)[legs] for x in (changes, seconds))
-        changes += 0.1 * changes.max(axis=1, keepdims=True) + 1e-50
-        shares = seconds / jnp.where(times > 0, times, 1.0)
-        return jax.lax.stop_gradient(units * changes * shares[:, None])
+    def creep(self, jets: Float[Array, "samples rows variables"]) -> Float[Array, " active"]:
+        """By how much each active coordinate's speed changes over samples that follow each other,
+        plus a share of the others' changes and speeds."""
+        units = active_units(self.mechanism)
+        if not self.quantities.counts_friction:
+            return 0 * units
+        speeds = on_path(*jax.lax.stop_gradient((self.path, jets[:, :2])))[:, 1] / units
+        changes = jnp.abs(jnp.diff(speeds, axis=0)).sum(axis=0)
+        return units * (changes + 0.1 * changes.max() + 0.01 * jnp.abs(speeds).max() + 1e-50)
 
     def untimed(self) -> "Problem":
         """The request for the shortest motion."""

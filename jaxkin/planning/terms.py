@@ -196,6 +196,12 @@ class Quantities(eqx.Module):
         return not (own or self.named(*OF_DRIVES).any())
 
     @property
+    def counts_friction(self) -> bool:
+        return any(
+            getattr(term, "counts_friction", False) for term in (*self.scalars, self.smoothest)
+        )
+
+    @property
     def breaks(self) -> Any:
         return False if self.stretches is None else self.stretches.breaks
 

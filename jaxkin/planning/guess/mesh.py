@@ -108,10 +108,13 @@ def last_marked(problem: Problem, values: Array) -> Array:
 
 
 def _sharp(problem: Problem) -> Array:
-    """The waypoints at which the highest derivative should all but jump: stops and moving ends."""
+    """The waypoints at which the highest derivative should all but jump: stops, rides and moving
+    ends."""
     index, (count, rests, _, _) = jnp.arange(len(problem.stops)), problem.schedule
     moves = problem.rates.any(axis=(1, 2))
-    return rests | problem.riding | ((index == 0) & moves[0]) | ((index >= count - 1) & moves[1])
+    if problem.conveyor is not None:
+        rests |= problem.conveyor.belts.riding | jnp.roll(problem.conveyor.belts.riding, 1)
+    return rests | ((index == 0) & moves[0]) | ((index >= count - 1) & moves[1])
 
 
 def least_blocks(problem: Problem) -> Array:

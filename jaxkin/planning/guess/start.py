@@ -26,8 +26,6 @@ WITHOUT_STOPS = 0.7
 GIVE = 4e-14
 # A cautious guess takes this many times as long as the profile, and so keeps the limits.
 CAUTIOUS = 3.0
-# Friction's sign is in doubt over about so many spans, which the solver's samples can follow.
-CREEP = 3.0
 
 
 class Guess(NamedTuple):
@@ -143,7 +141,7 @@ def cold_guess(problem: Problem, cautious: Array, legs: Float[Array, " 2"]) -> G
         leg = rank(mesh.joins, jnp.arange(len(places)).clip(max=mesh.used - 1), "right")
         ends = jnp.stack([leg == leg[0], leg == leg[-1]])
         own = ends[:, :-1] @ jnp.where(jnp.arange(len(mesh.seconds)) < mesh.used, mesh.seconds, 0)
-        flows = (moves.any() | (problem.smoothing > 0)) & ~cautious & (problem.conveyor is None)
+        flows = (moves.any() | (problem.smoothing > 0) | problem.riding.any()) & ~cautious
         factors = jnp.select(
             list(ends & moves[:, None]),
             list(legs / own),
@@ -227,7 +225,7 @@ def blocks_of(
         moving |= springs.any(axis=(0, 1))
         free = (~held[..., None] | loose | (rows == 0) & springs.any(axis=1)[:, None]) & moving
         springs = jnp.stack([springs[index], springs[index + 1]], axis=1)
-    inner, legs = (joins > 0) & (joins < mesh.used), mesh.legs
+    inner = (joins > 0) & (joins < mesh.used)
     moving = jnp.broadcast_to(moving & ~riding[:, None, None], modes.shape)
     clocks = (joins <= clocked) & (asked.due < 0)
     free = windows(follows & ~jnp.append(False, riding), clocks, inner, free, moving)
@@ -260,14 +258,7 @@ def blocks_of(
         margins=margins,
         springs=springs,
         meeting=meeting,
-        leg=legs,
-        creep=CREEP
-        * problem.creep(
-            jnp.stack([jets[index], jets[index + 1]]),
-            seconds * (index == jnp.arange(len(index))),
-            legs,
-        )[index]
-        / program.spans,
+        leg=mesh.legs,
         waits=jnp.stack([waits[index], waits[index + 1] * ~inner[index + 1]], axis=1),
         pace=ones * mesh.used / (total + jax.lax.stop_gradient(waits.sum())),
     )

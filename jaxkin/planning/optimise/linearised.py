@@ -13,9 +13,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkin.algebra.jets import total
-from jaxkin.planning.optimise.transcription import Block, Forms, Rows, Transcription
+from jaxkin.planning.optimise.transcription import Block, Forms, Known, Rows, Transcription
 from jaxkin.planning.padding import blank, ungrouped
 from jaxkin.planning.terms import Context, Function
+
+# Friction's sign is in doubt over about so many spans, which the samples can follow.
+CREEP = 2.0
 
 
 class Jacobian(NamedTuple):
@@ -44,6 +47,7 @@ class Model(NamedTuple):
     leads: Float[Array, "vectors 3 samples"]
     jacobian: Jacobian
     cost: Float[Array, ""]
+    regulariser: Float[Array, ""]
     gradient: Float[Array, " window"]
     squared: Float[Array, "window residuals"]
 
@@ -75,11 +79,11 @@ def _joined(*slopes: Array) -> Array:
 
 
 def _slopes(
-    program: Transcription, blocks: Block, curves: Array, guesses: Array
+    program: Transcription, blocks: Block, curves: Array, known: Known
 ) -> tuple[Array, Array, Any]:
     """The values at the samples, and their slopes by each sample's own jet."""
     values, push, extra = jax.linearize(
-        lambda x: program.read(blocks, x, guesses), curves, has_aux=True
+        lambda x: program.read(blocks, x, known), curves, has_aux=True
     )
     count, inputs = values.shape[-1], math.prod(curves.shape[2:])
     if count < inputs:
@@ -142,14 +146,20 @@ def linearise(
     program: Transcription,
     blocks: Block,
     point: Any,
-    guesses: Array,
+    known: Known,
     fresh: Array,
+    early: Array,
     scale: Array,
-) -> tuple[Model, Array, Bool[Array, ""]]:
-    """The models of some blocks, the configurations at their samples, and whether any failed."""
+) -> tuple[Model, Known, Bool[Array, ""]]:
+    """The models of some blocks, what is now known of them, and whether any sample failed.
+
+    While it is `early`, the speeds at which friction is in doubt follow the motion.
+    """
     windows, _, multipliers, _ = point
     curves, forms = jax.vmap(program.samples)(blocks, windows)
-    values, slopes, (configurations, failed) = _slopes(program, blocks, curves, guesses)
+    creep = CREEP / program.spans * jax.vmap(program.problem.creep)(curves)
+    known = known._replace(creep=jnp.where(early, creep, known.creep))
+    values, slopes, (known, failed) = _slopes(program, blocks, curves, known)
     quantities = program.problem.quantities
     own = quantities.named("value")[program.sampled[: len(program.gains.scalars[0])]]
 
@@ -161,7 +171,7 @@ def linearise(
         return jnp.vstack([limits, *[seconds(block, window)] * len(quantities.costs)]).T
 
     lagrangian = jax.vmap(weights)(blocks, windows, multipliers)
-    roots = _convex_parts(program, curves, program.context(blocks, guesses), lagrangian)
+    roots = _convex_parts(program, curves, program.context(blocks, known), lagrangian)
 
     def one(block: Block, point: Any, forms: Forms, values: Array, *by_jet: Array) -> Model:
         window, _, multipliers, copies = point
@@ -187,7 +197,7 @@ def linearise(
         by_window, by_value = by_both
         if quantities.costs or quantities.smoothest:
             by_window += _joined(chained) @ by_value.T.ravel()
-        gradient = jax.grad(program.regulariser, 1)(block, window)
+        regulariser, gradient = jax.value_and_grad(program.regulariser, 1)(block, window)
         smooth *= jnp.sqrt(2 * program.problem.smoothing * seconds(block, window))
         dense = _joined(scalars, norms, heats, reach, clock)
         springs = math.sqrt(2) * jax.jacrev(program.stretches, 1)(block, window).T
@@ -198,12 +208,13 @@ def linearise(
             leads=leads,
             jacobian=Jacobian(*hull[1:], dense, _joined(vectors), flat(gains)),
             cost=cost,
+            regulariser=regulariser,
             gradient=by_window / scale + gradient,
             squared=_joined(smooth, curved, springs, warming),
         )
 
     models = jax.vmap(one)(blocks, point, forms, values, slopes, roots)
-    return models, configurations, failed
+    return models, known, failed
 
 
 def times(program: Transcription, jacobian: Jacobian, step: Array) -> Array:

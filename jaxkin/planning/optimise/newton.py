@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkin.planning.optimise import linearised
-from jaxkin.planning.optimise.transcription import LEEWAY, Block, Transcription
+from jaxkin.planning.optimise.transcription import LEEWAY, Block, Known, Transcription
 from jaxkin.planning.padding import row, sweep
 
 # The solver ends at this gap, and δ is this small.
@@ -23,6 +23,8 @@ OFF_CENTRE = 0.01
 AIMED_ERROR, MOST_ERROR, MOST_TRIES, MISS = 0.3, 2.0, 20, 0.02
 # The damping's least value, and the factors by which it may change in a step.
 LEAST_DAMPING, DAMPING_CHANGE = 1e-4, (0.7, 3.0)
+# Above this gap, the program may still be adapted to the motion.
+EARLY = 1e-2
 
 
 class Outcome(enum.IntEnum):
@@ -51,7 +53,8 @@ class Stage(NamedTuple):
     point: Point
     rows: Float[Array, "blocks rows"]
     damping: Float[Array, " blocks"]
-    configurations: Float[Array, "blocks samples coordinates"]
+    known: Known
+    costs: Float[Array, "blocks 2"]
 
 
 class Totals(NamedTuple):
@@ -86,7 +89,7 @@ class Reach(NamedTuple):
 
 
 class State(NamedTuple):
-    """`step` is a stage, its step and its rows' change; and `lengths` how far to go along that.
+    """`step` is a stage, its step, and how its rows and costs change; `lengths` how far to go.
 
     `target` is μ, and `haste` the least factor on the damping of a block whose error passes a
     limit. The tables in `work` are kept only so that they are allocated once. `feasible` tells
@@ -138,12 +141,12 @@ def arrive(
     Each block is damped by how far its model proved wrong. `start` holds, at the first iteration,
     the product s y and the least slack to start with, and is otherwise zero.
     """
-    (before, change, row_change), (a, b) = step, state.lengths
+    (before, change, row_change, descent), (a, b) = step, state.lengths
     point = Point(
         *(x + k * dx for x, k, dx in zip(before.point, (a, a, b, a), change, strict=True))
     )
-    model, configurations, failed = linearised.linearise(
-        program, blocks, point, before.configurations, start[0] > 0, state.scale
+    model, known, failed = linearised.linearise(
+        program, blocks, point, before.known, start[0] > 0, state.gap > EARLY, state.scale
     )
     rows, (bounds, ties) = model.rows, row_kinds(model.jacobian.gains)
     slacks = jnp.where(start[0] > 0, jnp.maximum(jnp.abs(rows), start[1]), point.slacks)
@@ -160,6 +163,12 @@ def arrive(
     violations = jnp.where(bounds, rows + model.shortfalls, ties * jnp.abs(rows))
     found = _reduced([slacks * multipliers, missed, forces * jnp.abs(miss)], [passed, violations])
     products, _, error, passed, _ = found
+    costs = jnp.stack([model.cost, model.regulariser], axis=1)
+    if getattr(program.problem.quantities.smoothest, "counts_friction", False):
+        # Friction bends the cost in ways that its squares do not foresee.
+        gained = (costs - before.costs) @ jnp.array([1 / state.scale, 1.0])
+        error += jnp.where(a > 0, jnp.abs(gained - a * descent), 0.0)
+        found = (*found[:2], error, *found[3:])
     # The error grows with the square of the step, and it is a whole step that should be safe.
     ratio = error / a**2 / (products + jnp.maximum(state.gap, GAP) * blocks.share)
     growth = jnp.clip(jnp.sqrt(jnp.maximum(ratio, MISS * passed) / AIMED_ERROR), *DAMPING_CHANGE)
@@ -173,7 +182,7 @@ def arrive(
     sizes = jnp.where(failed, np.nan, abs(model.cost)), jnp.exp(program.log_duration(point.windows))
     own = jnp.stack([*sizes, *found])
     totals = jnp.where(np.arange(len(own)) < 5, own.sum(axis=1), own.max(axis=1))
-    stage = Stage(point, rows, damping, configurations)
+    stage = Stage(point, rows, damping, known, costs)
     return (stage, model.jacobian, gradients, model.leads), matrices, totals
 
 
@@ -250,9 +259,15 @@ def direction(
             [by_s * multipliers, slacks * by_y, by_s * by_y], [*falls, jnp.abs(multipliers)]
         )
         stride = jnp.abs(program.log_duration(windows))
-        own = jnp.stack([*sums, jnp.sum(gradient * windows, axis=1), first, second, stride, most])
+        descent = jnp.sum(gradient * windows, axis=1)
+        own = jnp.stack([*sums, descent, first, second, stride, most])
         own = jnp.where(np.arange(len(own)) < 4, own.sum(axis=1), own.max(axis=1))
         by_copies = leads + (windows[:, None] @ jacobian.vectors).reshape(leads.shape)
-        return _merged(reach, own, 4), (stage, Point(windows, by_s, by_y, by_copies), moved)
+        return _merged(reach, own, 4), (
+            stage,
+            Point(windows, by_s, by_y, by_copies),
+            moved,
+            descent,
+        )
 
     return program.band.solve((factors, last), count, right, use, jnp.zeros(8), tables)

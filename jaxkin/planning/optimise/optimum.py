@@ -16,7 +16,7 @@ from jaxkin.planning.optimise import linearised, sensitivity, solver
 from jaxkin.planning.optimise.basis import SAMPLES_PER_SPAN
 from jaxkin.planning.optimise.newton import GAP, Outcome, Point
 from jaxkin.planning.optimise.solver import Solution
-from jaxkin.planning.optimise.transcription import Block, Meeting, Transcription
+from jaxkin.planning.optimise.transcription import Block, Known, Meeting, Transcription
 from jaxkin.planning.padding import in_groups, running_sum, ungrouped
 from jaxkin.planning.problem import Problem
 from jaxkin.planning.splines import Spline
@@ -131,12 +131,13 @@ def _begin(problem: Problem, guess: Guess, kind: Array) -> tuple[Any, ...]:
     rows = jnp.zeros((capacity, len(linearised.flat(program.gains))))
     point = Point(windows, rows, rows, jnp.zeros((capacity, len(program.gains.norms), 3, samples)))
     centre, room, damping = jnp.asarray(STARTS)[kind]
-    blocks, point, damping, guesses = in_groups(
-        (blocks, point, jnp.full(capacity, damping), guesses), width
+    known = Known(guesses, jnp.zeros((capacity, len(problem.mechanism.active))))
+    blocks, point, damping, known = in_groups(
+        (blocks, point, jnp.full(capacity, damping), known), width
     )
     total, zero = running_sum(mesh.seconds)[mesh.used], jnp.zeros((), int)
     count = mesh.used // width * ~problem.goes_nowhere
-    first = Solution(point, damping, guesses, total, centre, zero, zero)
+    first = Solution(point, damping, known, total, centre, zero, zero)
     return program, blocks, count, first, jnp.stack([centre, room])
 
 

@@ -30,7 +30,7 @@ DAMPINGS = 1e-9 * 10.0 ** np.arange(12)
 
 def _terms(program: Transcription, blocks: Block, windows: Array, solution: Solution) -> Any:
     """The Lagrangian of some blocks, and φ."""
-    parts, costs, regularisers = program.evaluate(blocks, windows, solution.configurations)
+    parts, costs, regularisers = program.evaluate(blocks, windows, solution.known)
     rows = jax.vmap(linearised.flat)(parts)
     gains = jax.vmap(lambda block: linearised.flat(program.row_gains(block)))(blocks)
     weights = jax.lax.stop_gradient(row_weights(gains, solution.point))
@@ -42,10 +42,10 @@ def _terms(program: Transcription, blocks: Block, windows: Array, solution: Solu
 
 def _in_use(solution: Solution, count: Array) -> tuple[Solution, Array]:
     """The solution by blocks, with the last one in use repeated; and which are in use."""
-    own = ungrouped((solution.point, solution.configurations))
-    index = jnp.arange(len(own[1]))
-    point, configurations = jax.tree.map(lambda x: x[jnp.minimum(index, count - 1)], own)
-    return solution._replace(point=point, configurations=configurations), index < count
+    own = ungrouped((solution.point, solution.known))
+    index = jnp.arange(len(own[0].windows))
+    point, known = jax.tree.map(lambda x: x[jnp.minimum(index, count - 1)], own)
+    return solution._replace(point=point, known=known), index < count
 
 
 def objective(
@@ -68,8 +68,8 @@ def variables(
     program, blocks = jax.lax.stop_gradient((program, in_groups(blocks, band.blocks)))
 
     def matrices(stage: Array, damping: Array) -> Array:
-        own, point, configurations = row((blocks, solution.point, solution.configurations), stage)
-        here = solution._replace(point=point, configurations=configurations)
+        own, point, known = row((blocks, solution.point, solution.known), stage)
+        here = solution._replace(point=point, known=known)
         gradient = jax.grad(lambda windows: _terms(program, own, windows, here)[1].sum())
         curvature = jax.jacfwd(lambda shift: gradient(point.windows + shift))(0 * point.windows[0])
         curvature += damping * jax.vmap(linearised.damping, (None, 0, 0))(program, own, point[0])

@@ -23,7 +23,7 @@ from jaxtyping import Array, Float, Int
 from jaxkin.planning.optimise import newton
 from jaxkin.planning.optimise.banded import Factor
 from jaxkin.planning.optimise.newton import GAP, Outcome, Point, Reach, Stage, State, Totals
-from jaxkin.planning.optimise.transcription import LEEWAY, Block, Transcription
+from jaxkin.planning.optimise.transcription import LEEWAY, Block, Known, Transcription
 from jaxkin.planning.padding import blank, chosen, row
 from jaxkin.runtime.binding.stages import stage
 
@@ -41,7 +41,7 @@ UNBOUNDED = 1e6
 
 
 class Solution(NamedTuple):
-    """Where the solver is. `configurations` are the mechanism's at the samples.
+    """Where the solver is.
 
     Attributes:
         scale: the size of the cost, by which it is divided.
@@ -50,7 +50,7 @@ class Solution(NamedTuple):
 
     point: Point
     damping: Float[Array, "stages blocks"]
-    configurations: Float[Array, "stages blocks samples coordinates"]
+    known: Known
     scale: Float[Array, ""]
     gap: Float[Array, ""]
     iterations: Int[Array, ""]
@@ -66,9 +66,10 @@ def init(program: Transcription, blocks: Block, count: Array, first: Solution) -
     """A state that stands at `first`, with its tables allocated."""
     band, capacity, rows = program.band, len(blocks.free), jnp.zeros_like(first.point.slacks)
     standing = (
-        Stage(first.point, rows, first.damping, first.configurations),
+        Stage(first.point, rows, first.damping, first.known, jnp.zeros((*first.damping.shape, 2))),
         blank(first.point),
         rows,
+        0 * first.damping,
     )
     state = State(
         step=None,
@@ -177,10 +178,8 @@ def solve(
     seconds, state = duration(first.point.windows), init(program, blocks, count, first)
     state = jax.lax.while_loop(lambda own: own.outcome == Outcome.RUNNING, iterate, state)
     # An ending outside the limits falls back on the last motion within them, which may be longer.
-    (point, _, damping, configurations), (kept, windows) = state.step[0], state.feasible
+    (point, _, damping, known, _), (kept, windows) = state.step[0], state.feasible
     windows = jnp.where(kept | (state.outcome == Outcome.STALLED), windows, point.windows)
     gap = state.gap + jnp.fmax(duration(windows) / duration(point.windows) - 1, 0.0)
     point, damping = point._replace(windows=windows), jnp.minimum(damping, RESTING_DAMPING)
-    return Solution(
-        point, damping, configurations, state.scale, gap, state.iterations, state.outcome
-    )
+    return Solution(point, damping, known, state.scale, gap, state.iterations, state.outcome)

@@ -66,7 +66,7 @@ class Block(NamedTuple):
         hold: the weights on a shift of its end's jet, where the goal may give way by rounding.
         margins: by how much each quantity's control values stay below its limit.
         springs: those of the problem at its start and at its end.
-        leg, creep: as in its samples' `Context`.
+        leg: the entry of the schedule that it comes after.
         waits: the dwells that count as part of it, at its start and at its end.
         pace: one over the mean duration of the blocks in the first guess.
     """
@@ -90,9 +90,15 @@ class Block(NamedTuple):
     springs: Float[Array, "2 rows variables"] | None
     meeting: Meeting | None
     leg: Int[Array, ""]
-    creep: Float[Array, " active"]
     waits: Float[Array, " 2"]
     pace: Float[Array, ""]
+
+
+class Known(NamedTuple):
+    """What the solver has found of its blocks, and hands to their samples as their `Context`."""
+
+    configurations: Float[Array, "*blocks samples coordinates"]
+    creep: Float[Array, "*blocks active"]
 
 
 class Rows(NamedTuple):
@@ -276,20 +282,20 @@ class Transcription(eqx.Module):
         kept = [np.flatnonzero(np.isin(owners, own)) for own in (self.sampled, self.heated)]
         return np.concatenate(kept), len(owners)
 
-    def context(self, blocks: Block, guesses: Float[Array, "blocks samples all"]) -> Context:
-        own = (jnp.repeat(x, guesses.shape[1], axis=0) for x in (blocks.leg, blocks.creep))
-        return Context(ungrouped(guesses), *own)
+    def context(self, blocks: Block, known: Known) -> Context:
+        own = (jnp.repeat(x, known.configurations.shape[1], 0) for x in (blocks.leg, known.creep))
+        return Context(ungrouped(known.configurations), *own)
 
-    def read(self, blocks: Block, curves: Array, guesses: Array) -> tuple[Array, Any]:
+    def read(self, blocks: Block, curves: Array, known: Known) -> tuple[Array, Any]:
         """At some blocks' samples: the `columns`, the costs, and what is smoothed."""
         values, configurations, status = self.problem.read(
-            self.terms, ungrouped(curves), self.context(blocks, guesses)
+            self.terms, ungrouped(curves), self.context(blocks, known)
         )
         kept, end = self.columns
         if not np.array_equal(kept, np.arange(end)):
             values = jnp.hstack([values[:, kept], values[:, end:]])
         values = values.reshape(*curves.shape[:2], values.shape[1])
-        return values, (configurations.reshape(guesses.shape), status.any())
+        return values, (Known(configurations.reshape(known[0].shape), known.creep), status.any())
 
     def parts(self, values: Float[Array, "... values samples"]) -> list[Array]:
         """The control values of the scalars and of the vectors; the efforts that heat, the costs,
@@ -383,9 +389,9 @@ class Transcription(eqx.Module):
         rates = costs.sum(axis=0) + smoothing * jnp.sum(smooth**2, axis=0) + (1 - smoothing)
         return jnp.exp(self.log_duration(window)) * (self.basis(block).weights @ rates)
 
-    def evaluate(self, blocks: Block, windows: Array, guesses: Array) -> tuple[Rows, Array, Array]:
+    def evaluate(self, blocks: Block, windows: Array, known: Known) -> tuple[Rows, Array, Array]:
         """The rows, the cost and the regulariser of each of some blocks."""
-        values, _ = self.read(blocks, jax.vmap(self.samples)(blocks, windows)[0], guesses)
+        values, _ = self.read(blocks, jax.vmap(self.samples)(blocks, windows)[0], known)
 
         def one(block: Block, window: Array, own: Array) -> tuple[Rows, Array, Array]:
             rows = self.rows(block, window, self.hull(block, window).values, own)

@@ -142,7 +142,7 @@ def checked_timetable(
 def _by_waypoint(
     name: str, given: Any, count: int, shape: tuple[int, ...] = ()
 ) -> dict[int, Numbers]:
-    """Seconds, or velocities of that `shape`, from a mapping by index, or from a list in which None is no entry."""
+    """Seconds, or velocities of that `shape`, by index or from a list with None for no entry."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):

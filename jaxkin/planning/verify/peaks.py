@@ -105,14 +105,8 @@ def survey(problem: Problem, spline: Spline, times: Float[Array, " waypoints"]) 
     if problem.path is None:
         guesses, _ = assembled(problem.mechanism, places, count + 1, guesses[0])
     legs = jnp.maximum(rank(times, spline.knots[:-1] + widths / 2, side="right") - 1, 0)
-    contexts = Context(
-        guesses[:-1],
-        legs,
-        CREEP
-        * problem.creep(
-            jnp.stack([spline.jets[:, :2], advance(spline.jets, widths, 1)]), widths, legs
-        ),
-    )
+    ends = jnp.stack([spline.jets[:, :2], advance(spline.jets, widths, 1)], axis=1)
+    contexts = Context(guesses[:-1], legs, CREEP * jax.vmap(problem.creep)(ends))
     signs, means = np.where(sides == 0, 1, sides), quantities.named(RMS)
     bounds = jnp.where(means, np.inf, quantities.bounds)
     slack = SLACK * jnp.where(jnp.isfinite(bounds), jnp.abs(bounds), 1.0)
@@ -148,6 +142,8 @@ def survey(problem: Problem, spline: Spline, times: Float[Array, " waypoints"]) 
             """Set the settled cells aside, and halve the most doubtful half of the cells."""
             passes, _, cells, best, tops, failures = state
             crests, places = cells.crests()
+            # The last span is repeated to fill its chunk, and must not crowd the others out.
+            crests = jnp.where((index * CHUNK + cells.span < count)[:, None], crests, -np.inf)
             highest = jnp.maximum(cells.left, jnp.maximum(cells.centre, cells.right))
             seen = jnp.maximum(best.seen, highest.max(axis=0))
             above = crests + cells.doubt - jnp.minimum(seen, signs * bounds)
