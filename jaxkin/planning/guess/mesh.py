@@ -24,9 +24,6 @@ GROWTH = 0.5
 SHARPNESS = 1.6
 # No span between free waypoints is asked to be shorter than this share of its leg.
 SHORTEST = 1e-3
-# Nor is one on a piece of a path at whose end a limit changes. The speed may all but jump there,
-# and the solver stalls on blocks that are hundreds of times shorter than their neighbours.
-SHORTEST_RAMP = 0.015
 # A motion turns at a waypoint if the cosine of the angle between its legs is below this.
 STRAIGHT = 0.95
 
@@ -182,12 +179,6 @@ def mesh_for(
     asked = jnp.maximum(overall, problem.spans * (problem.path is not None))
     even = asked / times[-1] + (least / jnp.diff(times[marks]))[stretch]
     lengths = jnp.where(seconds > 0, 1 / (spans / seconds + even), np.inf)
-    if problem.path is not None and problem.quantities.stretches is not None:
-        piece = problem.path.span_at(profile.nodes[:-1]) + stretch
-        changes = jnp.zeros(len(times), bool).at[marks].max(_limits_change(problem))
-        sums = jnp.zeros((len(times) + len(marks), 2))
-        sums = sums.at[piece].add(jnp.stack([seconds, changes[:-1] | changes[1:]], axis=1))[piece]
-        lengths = jnp.maximum(lengths, SHORTEST_RAMP * sums[:, 0] * (sums[:, 1] > 0))
     # A span is no longer than any other, plus GROWTH times the way from there.
     rise = GROWTH * (times[:-1] + seconds / 2)
     after = rise + jax.lax.cummin(lengths - rise)

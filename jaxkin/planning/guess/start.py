@@ -103,13 +103,19 @@ def on_time(problem: Problem, mesh: Mesh, due: Array | None = None) -> Mesh:
 
 def smoothest(problem: Problem, mesh: Mesh, held: Array, values: Array) -> Array:
     """The jets at the joins that have these `values` where they are `held`, and are otherwise of
-    the least squared K-th derivative."""
+    the least squared K-th derivative.
+
+    On a path, each block's is taken by its own time and way. Otherwise a brief ramp would set the
+    speed swinging all along the cruise beside it.
+    """
     order, capacity = problem.order, len(mesh.seconds)
     band, rows = Band(order + 1, 0, 1, problem.periodic), np.r_[: order + 1, -order - 1 : 0]
     squares = graded_bases(order).squares[:, order][:, rows][:, :, rows]
-    powers = np.tile(np.arange(order + 1), 2) + 0.5 - order
-    factors = (mesh.seconds / mesh.seconds.max())[:, None] ** powers
-    factors *= mesh.seconds.max() ** np.tile(np.arange(order + 1), 2)
+    sizes = (mesh.seconds / mesh.seconds.max()) ** (order - 0.5)
+    if problem.path is not None:
+        steps = jnp.diff(values[:, 0, 0])
+        sizes = jnp.where(steps > 0, steps, 1.0)
+    factors = mesh.seconds[:, None] ** np.tile(np.arange(order + 1), 2) / sizes[:, None]
     matrices = jnp.asarray(squares)[mesh.gradings] * factors[:, None] * factors[:, :, None]
     free = ~jnp.hstack([held[:-1], held[1:]])
     start = values[:-1, :1] * np.eye(order + 1, 1)

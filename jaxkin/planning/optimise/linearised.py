@@ -307,7 +307,13 @@ def gauss_newton(
     )
     # Fused into the product, the scaling would make it several times as slow on a CPU.
     roots = jax.lax.optimization_barrier(roots)
-    whole = _symmetric(program, logs, (weighted @ forms.T).mT, each)
+    # The roughness depends on the times too, and in a brief block that outweighs all else.
+    *_, factors, by_times = program.coefficients(block, window)
+    squares = program.basis(block).squares[min(2, program.problem.order)]
+    rough = 2 * block.roughness * (squares @ by_times) / program.problem.units**2
+    logs += jnp.sum(rough[:, None] * by_times, (2, 3))
+    cross = (weighted @ forms.T).mT + rough * factors[:, None]
+    whole = _symmetric(program, logs, cross, each)
     whole += roots @ roots.T
     gradient = model.gradient + jacobian.vectors @ (pulls * model.leads.ravel())
     return jnp.where(block.free & block.free[:, None], whole, 0.0), gradient
