@@ -161,12 +161,13 @@ def _on_conveyor(
     # The entries that pad the schedule repeat the last waypoint.
     riders = riders[jnp.minimum(np.arange(len(riders)), request.schedule.used - 1)]
     times = conveyor.easy[riders, 0] + jnp.roll(jnp.nan_to_num(belts.rides), 1)
+    times = jnp.minimum(times, conveyor.windows[riders, 1])
     first = conveyor.jets(riders, jax.lax.stop_gradient(times), 0)[:, 0]
     stops = jnp.where((riders >= 0)[:, None], first, stops)
-    never = jnp.isnan(conveyor.windows[:, 0])
-    missed = fault_if(
-        never.any(), PlanStatus.TARGET_MISSED, belts.entries[never.argmax()], 0, np.nan
-    )
+    opens, closes = conveyor.windows.T
+    brief = ~(closes - opens > jnp.nan_to_num(belts.rides[belts.entries]))
+    entry, *window = (x[brief.argmax()] for x in (belts.entries, opens, closes))
+    missed = fault_if(brief.any(), PlanStatus.TARGET_MISSED, entry, 0, *window)
     if space.mechanism.topology.closures:
         nearby = jax.lax.stop_gradient((space.mechanism, stops[:, None], configurations))
         motion = forward(*nearby[:2], (), nearby[2])

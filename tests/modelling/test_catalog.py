@@ -122,6 +122,27 @@ def test_the_delta_s_forearms_keep_their_length():
     assert motion.pose[2, 3] < -0.2
 
 
+def test_the_linear_delta_s_forearms_keep_their_length():
+    heights, motion = moved(jk.catalog.linear_delta(), spread=0.05)
+    for height, turn in zip(heights, np.radians([0, 120, 240]), strict=True):
+        outward = np.cos(turn) * X + np.sin(turn) * Y
+        forearm = motion.point(0.035 * outward)[0] - 0.18 * outward - height * Z
+        assert np.linalg.norm(forearm) == pytest.approx(0.3) and forearm[2] < 0
+
+
+def test_the_four_axis_delta_is_a_delta_with_a_disc_that_turns():
+    four, three = (
+        jk.catalog.four_axis_delta(shaft_inertia=1e-3),
+        jk.catalog.delta(platform_mass=0.7),
+    )
+    q = np.random.default_rng(0).uniform(-0.4, 0.4, (3, 4))
+    tool, platform = jk.forward(four, q, "tool"), jk.forward(three, q[:, :3], "platform")
+    np.testing.assert_allclose(tool.point(), platform.point(), atol=1e-12)
+    np.testing.assert_allclose(tool.pose[:2, 0], [np.cos(q[0, 3]), np.sin(q[0, 3])])
+    expected = [*jk.inverse_dynamics(three, platform).effort[0], (1e-3 + 0.1 * 0.04**2) * q[2, 3]]
+    np.testing.assert_allclose(jk.inverse_dynamics(four, tool).effort[0], expected, rtol=1e-9)
+
+
 def test_the_stewart_s_coordinates_are_the_distances_between_its_anchors():
     dimensions = other_dimensions("stewart_gough")
     legs, motion = moved(jk.catalog.stewart_gough(**dimensions), spread=0.05)

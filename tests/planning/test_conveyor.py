@@ -41,13 +41,16 @@ def test_the_tool_rides_with_a_part_that_is_near_or_still_out_of_reach(start):
     assert_joint_limits_hold(plan, LIMITS)
     assert_continuous(plan)
     # The part comes within the arm's 0.7 m at x = -0.632.
-    assert plan.times[1] < max(-0.632 - start, 0) / 0.25 + 0.7
+    assert plan.times[1] < max(-0.632 - start, 0) / 0.25 + (0.2 if start < 0 else 0.7)
 
 
 def test_a_part_that_gets_away_is_named():
-    with pytest.raises(jk.JaxkinError, match="waypoint 1"):
-        picked(PLACES, 40 * BELT)
-    with pytest.raises(jk.JaxkinError, match="waypoint 1"):
+    for speed in (3, 40):
+        with pytest.raises(
+            jk.JaxkinError, match=r"waypoint 1 is within reach from 0 s to 0\.\d+ s"
+        ):
+            picked(PLACES, speed * BELT)
+    with pytest.raises(jk.JaxkinError, match="never carries waypoint 1 within reach"):
         picked(PLACES - np.outer([0, 1, 0, 0], [0, 0, 0.6]))
 
 
@@ -59,7 +62,6 @@ def test_the_duration_s_slopes_by_the_belt_and_the_part():
 
     steps = np.vstack([np.zeros(3), 0.005 * np.eye(3), -0.005 * np.eye(3)])
     durations, slopes = jax.vmap(jax.value_and_grad(duration))(steps)
-    print(slopes[0], (durations[1:4] - durations[4:]) / 0.01)
     np.testing.assert_allclose(
         slopes[0], (durations[1:4] - durations[4:]) / 0.01, rtol=0.03, atol=0.01
     )

@@ -24,11 +24,13 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 TASKS = [x for x in sorted(EXAMPLES.glob("*.yaml")) if b"\nwaypoints:" in x.read_bytes()]
 ARM, INF = two_link_arm(), np.inf
 MOVE = "version: 1\nmodel: arm.yaml\nwaypoints: [[0, 0.5], [1, 0.5]]\n"
-NEWER = MOVE.replace("1", "2", 1)
+NEWER, NEWEST = (MOVE.replace("1", version, 1) for version in "23")
 JERK = "limits: [{type: joints, jerk: 1}]\n"
 READERS = {
     "task_v1.yaml": load_task,
     "task_v2.yaml": load_task,
+    "task_v3.yaml": load_task,
+    "plan_v3.json": load_plan,
     "plan_v1.json": load_plan,
     "plan_v2.json": load_plan,
     "joint_limits.yaml": lambda path: load_joint_limits(jk.catalog.five_bar(), path),
@@ -74,6 +76,19 @@ def test_a_task_of_version_2_keeps_its_meaning():
     assert task.options == expected
 
 
+def test_a_task_of_version_3_keeps_its_meaning():
+    task = load_task(DATA / "task_v3.yaml")
+    motors, feed, slow = task.limits
+    np.testing.assert_allclose(motors.curve[0], [[0, 2], [100 * np.pi, 2], [500, 0.5]])
+    assert motors.curve[1:] == [None, None] and motors.rms == [0.7, 0.8, INF]
+    assert motors.gearing == (30, [0.9, 1, 1], 5e-5) and motors.losses == (True, True, False)
+    assert [x.mass for x in motors.payload] == [0.5, 0.1]
+    assert motors.payload_between == ((1, 2), None) and motors.between is None
+    assert (feed.between, slow.between) == ((1, 2), (-2, -1))
+    expected = {"frame": "platform", "conveyor": {1: [0.3, 0, 0]}, "end_rates": [[0, 0, -0.1]]}
+    assert task.options == expected | {"tool_rates": True, "duration": 2, "minimise": "effort"}
+
+
 def test_poses_as_waypoints(write):
     poses = "[{position: [1, 2, 0], rpy: [0, 0, 90 deg]}, {position: [0, 0, 3], quaternion: "
     poses += "[0, 1, 0, 0]}]"
@@ -91,7 +106,12 @@ def test_the_example_tasks_are_read(path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (MOVE.replace("1", "3", 1) + JERK, "line 1.*version 1 or 2, not 3"),
+        (MOVE.replace("1", "4", 1) + JERK, "line 1.*version 1 to 3, not 4"),
+        (NEWER + "limits: [{type: effort, rms: 9}]", "line 4.*rms.*needs `version: 3`"),
+        (NEWER + JERK + "conveyor: {1: [1, 0, 0]}", "line 5.*needs `version: 3`"),
+        (NEWEST + "limits: [{type: joints, jerk: 1, between: [0]}]", "line 4.*a list of 2"),
+        (NEWEST + "limits: [{type: joints, jerk: 1, between: [0, 2]}]", "names waypoint 2"),
+        (NEWEST + "limits: [{type: effort, curve: [[2, 9], [1, 4]]}]", "line 4.*not a function"),
         (MOVE + JERK + "tolerance: 1e-3", "line 5.*tolerance.*needs `version: 2`"),
         (MOVE + "limits: [{type: joints, min_velocity: -1}]", "line 4.*needs `version: 2`"),
         (MOVE + "limits: [{type: effort, effort: 9}]", "line 4.*type.*needs `version: 2`"),
@@ -184,6 +204,15 @@ def test_a_plan_of_version_2_keeps_its_meaning_and_is_still_written(tmp_path):
     assert json.loads((tmp_path / "plan.json").read_bytes()) == stored
 
 
+def test_a_plan_of_version_3_keeps_its_meaning_and_is_still_written(tmp_path):
+    plan = load_plan(DATA / "plan_v3.json")
+    (peak,) = plan.peaks
+    assert peak.between == (1, 2) and np.isnan(peak.values[peak.times < plan.times[1]]).all()
+    save_plan(plan, tmp_path / "plan.json")
+    stored = json.loads((DATA / "plan_v3.json").read_bytes())
+    assert json.loads((tmp_path / "plan.json").read_bytes()) == stored
+
+
 @pytest.mark.parametrize("name", ["move.yaml", "move.YML", "move.json"])
 @pytest.mark.parametrize("end_rates", [None, [[0.5, 0.0]]])
 def test_a_joint_trajectory_holds_the_samples_and_reads_back(tmp_path, name, end_rates):
@@ -220,9 +249,9 @@ def test_names_stay_text_in_a_joint_trajectory_and_unknown_forms_are_refused(tmp
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "version 1 or 2, not 3"),
+        ('"version": 1', '"version": 4', "version 1 to 3, not 4"),
         ('"version": 1', '"version": 2', "'periodic' is missing"),
-        ('"version": 1', '"version": "1"', "version 1 or 2, not '1'"),
+        ('"version": 1', '"version": "1"', "version 1 to 3, not '1'"),
         ('"order": 2,\n', "", "'order' is missing"),
         ('"order": 2,\n', '"order": 3,', "'jets' must have 5 rows"),
         ('"times": [0.0, 1.0]', '"times": [0.0, 2.0]', "'times' must start at 0 and end with"),

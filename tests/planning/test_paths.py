@@ -53,6 +53,16 @@ def test_with_a_jerk_limit_blends_beat_stops_and_a_ramp_and_cruise(points, blend
     assert_continuous(plan)
 
 
+@pytest.mark.slow
+def test_a_snap_limit_that_hardly_binds_leaves_a_cruise_at_the_highest_speed():
+    """The ramps are a thousand times shorter than the lines between them."""
+    points = np.cumsum(np.random.default_rng(0).normal(0, 0.5, (5, 2)), axis=0)
+    limits = jk.JointLimits(velocity=2.0, acceleration=6e3, jerk=2e7, snap=5e10)
+    plan = jk.plan(ARM, points, limits, blend=0.01)
+    assert plan.duration < 1.02 * np.abs(np.diff(points, axis=0)).max(axis=1).sum() / 2
+    assert_joint_limits_hold(plan, limits)
+
+
 def test_each_corner_has_its_own_radius_and_zero_is_a_stop():
     radii = np.array([0.3, 0.0, 0.05])
     plan = jk.plan(ARM, SQUARE, LIMITS, blend=radii)

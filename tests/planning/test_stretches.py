@@ -34,7 +34,7 @@ def test_each_kind_holds_on_its_own_legs_of_a_cycle_and_on_no_other():
     limits = [
         ALWAYS,
         jk.PointLimits("tool", velocity=1.0, between=(-2, 1)),
-        jk.AngularLimits("tool", velocity=1.5, between=(2, 3)),
+        jk.AngularLimits("tool", velocity=1.0, between=(2, 3)),
         jk.JointLimits(position=[(-9, 1.41), (0.19, 9)], between=(2, 3)),
         Constraint(below_the_line, order=0, between=(1, 2)),
         Cost(elbow_speed, order=1, between=(2, 3)),
@@ -43,7 +43,7 @@ def test_each_kind_holds_on_its_own_legs_of_a_cycle_and_on_no_other():
     jets, legs = fine_jets(plan, 2), legs_of(plan, fine_times(plan))
     levels = {
         (3, 0): tool_speeds(jets),
-        (2,): np.abs(jets[:, 1].sum(axis=1)) / 1.5,
+        (2,): np.abs(jets[:, 1].sum(axis=1)),
         (1,): 1 + below_the_line(jets.transpose(1, 2, 0)),
     }
     for own, level in levels.items():
@@ -54,21 +54,25 @@ def test_each_kind_holds_on_its_own_legs_of_a_cycle_and_on_no_other():
     assert feed.between == (3, 1) and np.nanmax(feed.values) <= 1 + 1e-6 and feed.price < -0.1
 
 
-@pytest.mark.parametrize("count", [60, pytest.param(2000, marks=pytest.mark.slow)])
-def test_each_leg_of_a_path_has_its_own_feed(count):
+@pytest.mark.parametrize(
+    ("count", "acceleration"),
+    [(60, 500.0), (60, 5000.0), pytest.param(2000, 500.0, marks=pytest.mark.slow)],
+)
+def test_each_leg_of_a_path_has_its_own_feed(count, acceleration):
     random = np.random.default_rng(count)
     points = np.stack(
         [np.linspace(0, count / 20, count), 1 + 0.3 * np.sin(np.arange(count) / 9)], 1
     )
     feeds = random.uniform(0.3, 1.0, count - 1)
     limits = [jk.PointLimits("tool", velocity=x, between=(i, i + 1)) for i, x in enumerate(feeds)]
-    plan = jk.plan(ARM, points, [jk.JointLimits(acceleration=500.0), *limits], tolerance=1e-3)
+    plan = jk.plan(
+        ARM, points, [jk.JointLimits(acceleration=acceleration), *limits], tolerance=1e-3
+    )
     knots = np.asarray(plan.times)
     times = np.linspace(knots[:-1], knots[1:], 41)[1:-1]
     speeds = tool_speeds(np.asarray(plan.sample(times.ravel(), 1))).reshape(times.shape)
     assert_within(speeds, feeds)
-    print(np.mean(speeds / feeds), plan.duration, plan.iterations, len(plan.spline.jets))
-    assert np.mean(speeds / feeds) > 0.95
+    assert np.mean(speeds / feeds) > 0.95 and plan.iterations < 60
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,8 @@ def _with_outcome(
     )
     prices = jnp.where(solution.near_optimum, -forces.sum(axis=0)[:-1] * falls, np.nan)
     record = dataclasses.replace(verdict.record, prices=prices)
-    blamed = jnp.argmax(jnp.append(forces.sum(axis=0)[:-1] * (record.levels > 1), 0.0))
+    excess = jnp.fmax(record.levels - 1, 0.0)
+    blamed = jnp.argmax(jnp.append(forces.sum(axis=0)[:-1] * excess, 0.0))
     after = waypoint_after(guess.mesh.joins, jnp.argmax(forces[:, blamed]) + 1)
     exceeded = verdict.fault.status == PlanStatus.LIMIT_EXCEEDED
     conflict, peak = exceeded & (solution.outcome != Outcome.OPTIMAL), jnp.append(record.peaks, 0.0)

@@ -37,9 +37,16 @@ def tracked(
         if posed:
             jet = jnp.hstack([jet, quaternions(target[None, :3, :3]) * np.eye(2, 1)])
         line = Course(Spline(nodes[np.array([0, -1])], jet[None]), nodes[:0], posed)
-        track, _, status, errors = on_nodes(
-            dataclasses.replace(space, guess=posture), line, nodes, order + 1
+        # The way to where it comes within reach leads back along the belt, and not straight there.
+        shifts = nodes[SPANS // 2 + 1 :: -1, None] * velocity
+        places = target + (
+            jnp.pad(shifts[..., None], [(0, 0), (0, 1), (3, 0)]) if posed else shifts
         )
+        fixed, places = jax.lax.stop_gradient((space, places))
+        back = fixed.place(places, posture, track=True)
+        earliest = back.coordinates[jnp.argmax(back.ok * np.arange(len(places))), 0]
+        onward = dataclasses.replace(space, guess=jnp.where(back.ok.any(), earliest, posture))
+        track, _, status, errors = on_nodes(onward, line, nodes, order + 1)
         good, index = (status == 0) & (errors < TOLERANCE), np.arange(len(status))
         first = jnp.argmax(good & (track.widths > 0))
         end = jnp.min(jnp.where(~good & (index > first), index, len(index)))

@@ -101,22 +101,25 @@ def judge(
     )
     middle = spline.knots[failed] + spline.widths.at[failed].get(mode="clip") / 2
     after = waypoint_after(times, jnp.append(time, middle))
+    exceeded, conveyor = ~(level <= 1 + ALLOWANCE), problem.conveyor
     fault = first_fault(
-        *([] if problem.conveyor is None else [_missed(problem, problem.conveyor, times)]),
+        *([] if conveyor is None else [_missed(problem, conveyor, times, exceeded)]),
         fault_if(found.failures.any(), PlanStatus.NO_WAY, after[1], found.failures[failed]),
         fault_if(astray.any(), PlanStatus.WAYPOINT_IN_OTHER_MODE, jnp.argmax(astray)),
-        fault_if(~(level <= 1 + ALLOWANCE), PlanStatus.LIMIT_EXCEEDED, after[0], worst, peak),
+        fault_if(exceeded, PlanStatus.LIMIT_EXCEEDED, after[0], worst, peak),
         fault_if(~jnp.isfinite(spline.jets).all(), PlanStatus.TIMING_NOT_MET, 1),
     )
     counts = jnp.zeros((), int), jnp.zeros(()), jnp.ones((), bool)
     return Verdict(given.slowed(slowing), record, fault, slowing, *counts), found.span_levels
 
 
-def _missed(problem: Problem, conveyor: Conveyor, times: Array) -> Fault:
-    """For the first waypoint that is not within reach at its time."""
+def _missed(problem: Problem, conveyor: Conveyor, times: Array, exceeded: Array) -> Fault:
+    """For the first waypoint that is not within reach at its time or, if a limit is `exceeded`,
+    that is all but leaving it."""
     times += running_sum(problem.schedule.waits)[:-1]
     opens, closes = conveyor.windows[conveyor.belts.riders].T
     missed = problem.riding & (jnp.abs(times - times.clip(opens, closes)) > ALLOWANCE * times[-1])
+    missed |= problem.riding & exceeded & (times > conveyor.easy[conveyor.belts.riders, 1])
     first = jnp.argmax(missed)
     return fault_if(missed.any(), PlanStatus.TARGET_MISSED, first, 0, opens[first], closes[first])
 
