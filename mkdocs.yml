@@ -76,6 +76,7 @@ nav:
       - gpu.md
   - Planning:
       - planning.md
+      - drives.md
       - planning-files.md
       - planning-method.md
   - Tools:
@@ -111,6 +112,8 @@ extra:
       names:
         jaxkin.dynamics.inverse.Forces:
         jaxkin.kinematics.transmission.Transmission:
+        jaxkin.sizing.Sizing:
+        jaxkin.sizing.Drive:
         jaxkin.fitting.result.Fit:
         jaxkin.kinematics.closure.matrix.ClosureEquations:
         jaxkin.kinematics.modes.search.Assemblies: {inherited_members: false}

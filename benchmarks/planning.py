@@ -12,6 +12,7 @@ import numpy as np
 import jaxkin as jk
 from benchmarks import (
     planning_breaches,
+    planning_drives,
     planning_efforts,
     planning_moves,
     planning_paths,
@@ -142,6 +143,15 @@ def transformed(quick: bool) -> dict[str, Any]:
 def gradients(quick: bool) -> dict[str, Any]:
     names = ["Direct move"] if quick else ["Delta, tool snap", "UR5, torques", "Panda, tool snap"]
     return {"gradients": [planning_speed.gradient_errors(x, 1 if quick else 10) for x in names]}
+
+
+def drives(quick: bool) -> dict[str, Any]:
+    cases = ["drives"] if quick else ["drives", "least effort", "conveyor"]
+    names = [] if quick else ["Delta, blended", "Delta", "UR5"]
+    return {
+        "drives": [planning_drives.against_ipopt(case, 200) for case in cases],
+        "drive times": [planning_drives.solve_times(name, 10) for name in names],
+    }
 
 
 def sizes(quick: bool) -> dict[str, Any]:

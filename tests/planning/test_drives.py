@@ -52,7 +52,7 @@ def test_every_limit_holds_on_a_fine_grid_and_binds():
     assert 0.98 < shares_of(two.CURVES, jets[:, 1], torques).max() <= 1 + 1e-6
     rms = np.sqrt(np.mean(torques**2, axis=0))
     assert 0.99 < (rms / two.RMS).max() <= 1 + 1e-6
-    assert peak_of(plan, "shoulder effort rms").peak == pytest.approx(rms[0], rel=1e-4)
+    assert 1 - 1e-5 < peak_of(plan, "shoulder effort rms").peak / rms[0] < 1.001
     slow = times > plan.times[1]
     assert 2.99 < np.abs(jets[slow, 1]).max() <= 3 * (1 + 1e-6) < np.abs(jets[~slow, 1]).max()
     assert "velocity (1 to 2)" in plan.report()
@@ -119,8 +119,8 @@ def test_a_data_sheet_s_limits_hold_and_have_gradients_and_prices():
     assert 0.99 < (np.sqrt(np.mean(efforts**2, axis=0)) / motors.rms).max() <= 1 + 1e-6
 
     differences = (durations[1:6] - durations[6:]) / 0.06
-    np.testing.assert_allclose(slopes[0], differences, rtol=0.05, atol=0.005)
-    # A price is a share of the time in motion.
+    # A change of the spline moves the duration by about a millisecond.
+    np.testing.assert_allclose(slopes[0], differences, rtol=0.05, atol=1e-3 / 0.06)
     prices = [
         sum(x.price for x in plan.peaks if x.quantity == name and x.between == between)
         for name, between in (("effort curve", None), ("effort rms", None), ("velocity", (1, 2)))

@@ -21,8 +21,8 @@ def legs_of(plan, times):
     return np.searchsorted(plan.times, times) - 1
 
 
-def below_the_line(q):
-    return q[0, 1] - 0.9 + 0.7 * (q[0, 0] - 1.0) / 0.4 - 0.02
+def near_the_line(q):
+    return (q[0, 1] - 0.9 + 0.7 * (q[0, 0] - 1.0) / 0.4) ** 2 / 0.02**2 - 1
 
 
 def elbow_speed(q):
@@ -36,7 +36,7 @@ def test_each_kind_holds_on_its_own_legs_of_a_cycle_and_on_no_other():
         jk.PointLimits("tool", velocity=1.0, between=(-2, 1)),
         jk.AngularLimits("tool", velocity=1.0, between=(2, 3)),
         jk.JointLimits(position=[(-9, 1.41), (0.19, 9)], between=(2, 3)),
-        Constraint(below_the_line, order=0, between=(1, 2)),
+        Constraint(near_the_line, order=0, between=(1, 2)),
         Cost(elbow_speed, order=1, between=(2, 3)),
     ]
     plan = jk.plan(ARM, WAYPOINTS, limits, periodic=True)
@@ -44,7 +44,7 @@ def test_each_kind_holds_on_its_own_legs_of_a_cycle_and_on_no_other():
     levels = {
         (3, 0): tool_speeds(jets),
         (2,): np.abs(jets[:, 1].sum(axis=1)),
-        (1,): 1 + below_the_line(jets.transpose(1, 2, 0)),
+        (1,): 1 + near_the_line(jets.transpose(1, 2, 0)),
     }
     for own, level in levels.items():
         held = np.isin(legs, own)
