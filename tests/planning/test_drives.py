@@ -10,9 +10,11 @@ from planning.planning_checks import assert_continuous, peak_of
 
 import jaxkin as jk
 from benchmarks import planning_drives as two
+from jaxkin.cli import main
 from jaxkin.planning.drives import ROUNDING
 from jaxkin.planning.request.efforts import checked_curve, curves_of
 from jaxkin.planning.request.request import checked_limits
+from jaxkin.tasks import load_plan
 
 ARM = two.two_links()
 RATIO, EFFICIENCY, ROTOR = np.array([20.0, 12.0]), np.array([0.9, 0.8]), np.array([2e-4, 1e-4])
@@ -180,3 +182,27 @@ def test_a_drive_that_overheats_whatever_the_motion_is_named():
     options["limits"][0] = jk.EffortLimits(curve=two.CURVES, rms=[17.0, 0.2], **part)
     with pytest.raises(jk.JaxkinError, match="elbow effort rms"):
         jk.plan(ARM, **options | {"dwell": {1: 0.1}})
+
+
+@pytest.mark.filterwarnings("error")
+def test_rotors_on_the_data_sheet_end_the_warning_that_an_arm_has_none():
+    checked_limits(jk.catalog.ur5(), jk.EffortLimits(rms=1.0, gear_ratio=100, rotor_inertia=1e-4))
+    with pytest.warns(UserWarning, match="rotors are left out"):
+        checked_limits(jk.catalog.ur5(), jk.EffortLimits(rms=1.0, gear_ratio=100))
+
+
+@pytest.mark.slow
+def test_the_command_sizes_the_drives_of_a_task(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("jaxkin.cli.running.enable_cache", lambda _: None)
+    monkeypatch.chdir(tmp_path)
+    jk.save(ARM, "arm.yaml")
+    (tmp_path / "task.yaml").write_text(
+        f"version: 3\nmodel: arm.yaml\nwaypoints: {two.WAYPOINTS.tolist()}\ndwell: {{1: 0.1}}\n"
+        "limits:\n  - {type: effort, rms: [17, 5], damping: true, friction: true,\n"
+        "     curve: {shoulder: [[0, 32], [2, 32], [8, 4]], elbow: [[0, 10], [4, 10], [14, 0]]},\n"
+        "     payload: {frame: tool, mass: 0.5, between: [0, 1]}}\n"
+        "  - {type: joints, velocity: 3, between: [1, 2]}\n"
+    )
+    assert not main("plan task.yaml --sizing drives.svg --save plan.json".split())
+    assert "RMS effort" in capsys.readouterr().out and (tmp_path / "drives.svg").stat().st_size
+    assert load_plan("plan.json").report() == planned("drives").report()

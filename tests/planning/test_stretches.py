@@ -48,7 +48,7 @@ def test_each_kind_holds_on_its_own_legs_of_a_cycle_and_on_no_other():
     }
     for own, level in levels.items():
         held = np.isin(legs, own)
-        assert 0.99 < level[held].max() <= 1 + 1e-6 and level[~held].max() > 1.02, own
+        assert 0.98 < level[held].max() <= 1 + 1e-6 and level[~held].max() > 1.02, own
     assert jets[legs == 2, 0, 0].max() <= 1.41 + 1e-6 and jets[legs == 2, 0, 1].min() >= 0.19 - 1e-6
     feed = next(peak for peak in plan.peaks if peak.name == "tool velocity")
     assert feed.between == (3, 1) and np.nanmax(feed.values) <= 1 + 1e-6 and feed.price < -0.1

@@ -1,5 +1,6 @@
 """From `EffortLimits` to what the drives move, and to the rows that bound them."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +19,6 @@ from jaxkin.runtime.binding.host import Numbers, is_traced, namespace
 
 def checked_efforts(mechanism: Mechanism, limit: EffortLimits) -> dict[str, Any]:
     """The fields of `limit`, with one number or one curve for each drive."""
-    require_masses(mechanism)
     rates, count = dict(limit.rates), len(mechanism.active)
     if limit.from_model and 2 not in rates:
         if limit.gearing is not None:
@@ -47,6 +47,9 @@ def checked_efforts(mechanism: Mechanism, limit: EffortLimits) -> dict[str, Any]
             raise JaxkinError(f"an efficiency is at most 1, not {gearing[1].max():g}")
         if not is_traced(rotor) and rotor.min() < 0:
             raise JaxkinError(f"a rotor_inertia must not be negative, not {rotor.min():g}")
+    # Rotors that are given here need no warning that the model lacks them.
+    rotors = mechanism.rotor_inertia + (0.0 if gearing is None else gearing[2].max())
+    require_masses(dataclasses.replace(mechanism, rotor_inertia=rotors))
     return {
         "rates": {n: each(value, EFFORTS[n]) for n, value in rates.items()},
         "rms": None if limit.rms is None else each(limit.rms, "rms"),
