@@ -203,6 +203,7 @@ def test_the_command_sizes_the_drives_of_a_task(tmp_path, monkeypatch, capsys):
         "     payload: {frame: tool, mass: 0.5, between: [0, 1]}}\n"
         "  - {type: joints, velocity: 3, between: [1, 2]}\n"
     )
-    assert not main("plan task.yaml --sizing drives.svg --save plan.json".split())
+    assert not main("plan task.yaml --sizing drives.svg --plot plan.svg --save plan.json".split())
     assert "RMS effort" in capsys.readouterr().out and (tmp_path / "drives.svg").stat().st_size
+    assert "elbow (1 to 2)" in (tmp_path / "plan.svg").read_text(encoding="utf-8")
     assert load_plan("plan.json").report() == planned("drives").report()

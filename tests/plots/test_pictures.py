@@ -76,7 +76,7 @@ def test_limits_go_to_their_own_curves():
 def test_plan_plot_pairs_each_quantity_with_its_limits():
     def peak(subject, quantity, order, kind, limit):
         named = dict(subject=subject, quantity=quantity, order=order, kind=kind, limit=limit)
-        return types.SimpleNamespace(unit="u", times=TIME, values=TIME, **named)
+        return types.SimpleNamespace(unit="u", times=TIME, values=TIME, between=None, **named)
 
     peaks = [peak(NAMES[0], "position", 0, kind, v) for kind, v in [("lower", -1), ("upper", 2)]]
     peaks += [peak(name, "jerk", 3, "magnitude", 5) for name in NAMES]
