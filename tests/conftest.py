@@ -46,8 +46,12 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """The benchmarks' test is by far the longest. Started last, it would leave a core idle."""
-    items.sort(key=lambda item: item.path.name != "test_benchmarks.py")
+    """These tests are by far the longest. Started last, they would leave a core idle."""
+    items.sort(
+        key=lambda item: (
+            item.path.name != "test_benchmarks.py" and item.name != "test_snippets[delta]"
+        )
+    )
 
 
 @pytest.fixture
