@@ -55,6 +55,13 @@ def test_a_part_that_gets_away_is_named():
 
 
 @pytest.mark.slow
+def test_a_late_meeting_whose_first_solve_passes_a_limit_is_still_planned():
+    limits = jk.EffortLimits(effort=[60.0, 18.0], friction=True)
+    plan = jk.plan(ARM, PLACES[:3], limits, frame="tool", conveyor={1: BELT}, times={1: 1.4})
+    np.testing.assert_allclose(tool_at(plan, 1.4)[0][0], PLACES[1] + 1.4 * BELT, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_the_duration_s_slopes_by_the_belt_and_the_part():
     def duration(x):
         places = PLACES + x[0] * np.outer([0, 1, 0, 0], [1, 0, 0.5])

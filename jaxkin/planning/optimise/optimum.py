@@ -149,7 +149,10 @@ def _check(
     """Whether to go on, the margins and the solver's start to go on with, and the verdict."""
     timing = _timing(program, guess, *ungrouped((blocks, solution.point.windows)))
     verdict, levels = judge(program.problem, timing, jnp.ones((), bool))
-    going = (verdict.fault.status == PlanStatus.LIMIT_EXCEEDED) | (verdict.slowing > CHEAP_SLOWING)
+    # A limit that is passed may also be reported as a waypoint that leaves on its conveyor.
+    status = verdict.fault.status
+    going = (status == PlanStatus.LIMIT_EXCEEDED) | (status == PlanStatus.TARGET_MISSED)
+    going |= verdict.slowing > CHEAP_SLOWING
     going &= solution.near_optimum & (checks < MOST_CHECKS)
     excess = levels[: len(timing.spline.jets)].reshape(blocks.margins.shape) - 1
     excess = jnp.where(going & (excess > ALLOWANCE / 2), 2 * excess + LEAST_MARGIN, 0.0)
