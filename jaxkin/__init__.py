@@ -1,6 +1,6 @@
 """Differentiable kinematics of open and closed mechanisms at any order."""
 
-from jaxkin import catalog, dual
+from jaxkin import catalog, collision, dual
 from jaxkin.building import Axis, Branch, Builder, Placement
 from jaxkin.dynamics.center import center_of_mass
 from jaxkin.dynamics.forward import forward_dynamics
@@ -49,6 +49,7 @@ __all__ = [
     "catalog",
     "center_of_mass",
     "closure",
+    "collision",
     "dual",
     "forward",
     "forward_dynamics",

@@ -11,6 +11,8 @@ from jaxtyping import ArrayLike
 from jaxkin.dynamics.inputs import Payload
 from jaxkin.dynamics.joints import Losses
 from jaxkin.errors import JaxkinError
+from jaxkin.proximity.scene import Scene
+from jaxkin.proximity.shapes import Shapes
 
 DERIVATIVES = ("position", "velocity", "acceleration", "jerk", "snap")
 MAX_LIMITED_ORDER = 8
@@ -231,6 +233,24 @@ class EffortLimits(eqx.Module):
         self.between = _stretch(between)
 
 
+class Clearance(eqx.Module):
+    """The links keep a distance from the scene and from each other, at all times.
+
+    Where the straight way between two waypoints is blocked, `plan` finds a way round.
+
+    Args:
+        margin: the least distance, in metres.
+        self_margin: the least distance between two links, if that is not `margin`.
+        between: as for `JointLimits`. Shapes that are `carrying` a part may so hold on one leg.
+    """
+
+    shapes: Shapes
+    scene: Scene | None = None
+    margin: ArrayLike = 0.0
+    self_margin: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    between: Stretch | None = eqx.field(default=None, static=True, kw_only=True, converter=_stretch)
+
+
 class _Term(eqx.Module):
     function: Callable[..., Any]
     order: int = eqx.field(static=True, kw_only=True)
@@ -269,4 +289,6 @@ class Cost(_Term):
     """
 
 
-Requirement = JointLimits | PointLimits | AngularLimits | EffortLimits | Constraint | Cost
+Requirement = (
+    JointLimits | PointLimits | AngularLimits | EffortLimits | Clearance | Constraint | Cost
+)

@@ -1,0 +1,1 @@
+"""The shapes of links, the obstacles around them, and the distances between these."""
