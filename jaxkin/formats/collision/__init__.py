@@ -1,0 +1,1 @@
+"""Readers of the shapes of links and of scenes."""
