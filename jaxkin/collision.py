@@ -1,5 +1,7 @@
 """Shapes for a mechanism's links, scenes of obstacles, and the distances between them."""
 
+from jaxkin.formats.collision.scene import load_scene
+from jaxkin.formats.collision.shapes import load_shapes
 from jaxkin.planning.limits import Clearance
 from jaxkin.proximity.distances import distance, nearest
 from jaxkin.proximity.scene import Scene
@@ -16,5 +18,7 @@ __all__ = [
     "Shapes",
     "Sphere",
     "distance",
+    "load_scene",
+    "load_shapes",
     "nearest",
 ]
