@@ -141,6 +141,9 @@ def _least_on(line: _Line, places: tuple[Scalar, Scalar], radius: Scalar) -> Sca
     """The height at which the tangents cross, whose gradient is right at a kink too."""
     jets = line.at(places[0]), line.at(places[1])
     inner, place, weight = _Bracket(places, frozen(jets), 0.0).crossing()
+    # The weighted sum of the tangents is level, so it has that height at any place. Its gradient
+    # is best at the lower end, which is nearer to the least value than the crossing is.
+    place = select(inner, select(jets[0].value < jets[1].value, *places), place)
     tangents = [
         _Jet(x.value + x.slope * (place - own), *x[1:]) for x, own in zip(jets, places, strict=True)
     ]
