@@ -28,6 +28,7 @@ class PlanStatus(enum.IntEnum):
     TIMING_NOT_MET = 9
     TOO_WEAK = 10
     TARGET_MISSED = 11
+    BLOCKED = 12
 
 
 class Fault(NamedTuple):
@@ -128,6 +129,11 @@ def explained(fault: Fault, labels: tuple[Label, ...], bounds: Any, binding: Any
             return (
                 f"waypoint {waypoint} is within reach from {value:.4g} s to {place:.4g} s, and no "
                 "motion was found that meets it then, for the whole of any dwell"
+            )
+        case PlanStatus.BLOCKED:
+            return (
+                f"{where}, the search found no way that keeps the clearance. If there is one, it "
+                "is narrow: add a waypoint in it, or lower the margin"
             )
         case PlanStatus.UNBOUNDED:
             return (

@@ -146,8 +146,7 @@ _through = stage(Arm.through)
 
 
 def _brisk_guess(problem: Problem) -> Guess:
-    at_rest: Any = np.False_, np.ones(2)
-    return cold_guess(problem, *at_rest)
+    return cold_guess(problem, np.zeros((), bool))  # type: ignore[arg-type]
 
 
 @stage

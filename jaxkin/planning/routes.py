@@ -13,7 +13,6 @@ from jaxkin.planning.control import either, repeat
 from jaxkin.planning.direct.braking import braked, joined
 from jaxkin.planning.direct.moves import direct_move
 from jaxkin.planning.faults import PlanStatus, fault_if, first_fault
-from jaxkin.planning.guess.moving import leg_durations
 from jaxkin.planning.guess.start import Guess, cold_guess
 from jaxkin.planning.guess.warm import Previous, remainder, warm_guess
 from jaxkin.planning.optimise.optimum import Optimum, optimise, with_derivatives
@@ -76,9 +75,7 @@ def _optimised(given: Problem, earlier: Any, route: Route) -> Verdict:
 
     def attempt(index: Any) -> tuple[Any, Any, Optimum]:
         def cold() -> Guess:
-            free = route.moving and problem.path is None
-            legs: Any = leg_durations(problem, index == 2) if free else np.ones(2)
-            return cold_guess(problem, index == 2, legs)
+            return cold_guess(problem, index == 2, route.moving)
 
         guess = (
             cold()
@@ -87,7 +84,8 @@ def _optimised(given: Problem, earlier: Any, route: Route) -> Verdict:
         )
         found = optimise(problem, guess, index)
         status = on_host(found.verdict.fault.status)
-        return (status != PlanStatus.OK.value) & (index < 2), index + 1, found
+        going = (status != PlanStatus.OK.value) & (status != PlanStatus.BLOCKED.value)
+        return going & (index < 2), index + 1, found
 
     first = np.ones((), int) if earlier is None else 1 - on_host(earlier[1])[0].astype(int)
     found = repeat(attempt, first, traced)

@@ -15,6 +15,7 @@ from jaxkin.model.mechanism import Mechanism
 Kind = Literal["magnitude", "norm", "upper", "lower"]
 # The quantities of a drive. The first two bound its effort at each instant.
 EFFORT, CURVE, RMS, RATE = OF_DRIVES = "effort", "effort curve", "effort rms", "effort rate"
+CLEARANCE = "clearance"
 
 
 class Label(NamedTuple):
@@ -68,6 +69,10 @@ class Term(eqx.Module):
 
     def rough(self) -> "Term":
         """For a first guess: a part at rest, plus one that scales with a power of the time."""
+        return self
+
+    def for_solver(self) -> "Term":
+        """With a value for each row that the solver has at a sample."""
         return self
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxkin.algebra.vectors import Vector
 from jaxkin.errors import JaxkinError
@@ -16,21 +16,20 @@ from jaxkin.kinematics import inputs
 from jaxkin.kinematics.batches import batch_and_starts
 from jaxkin.kinematics.forward import forward
 from jaxkin.kinematics.frames.geometry import Geometry, cast
-from jaxkin.kinematics.frames.links import screws
 from jaxkin.kinematics.frames.serial import compose_poses, joint_motions
 from jaxkin.kinematics.sample import position_of_one
 from jaxkin.kinematics.status import Status
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.proximity import gaps
 from jaxkin.proximity.gaps import Shape
-from jaxkin.proximity.pairs import Pairing, carriers, owners_of, rod_index
+from jaxkin.proximity.pairs import Pairing, end_joints, rod_index
 from jaxkin.proximity.scene import Scene
 from jaxkin.proximity.shapes import Shapes
 from jaxkin.proximity.solids import ENDLESS
 from jaxkin.runtime.binding.samples import Output, Shared, over_samples
 from jaxkin.runtime.program.control import choose, nan_unless, repeated
 from jaxkin.runtime.program.recording import Scalar
-from jaxkin.runtime.program.scalars import equal, larger, smaller
+from jaxkin.runtime.program.scalars import equal, smaller
 
 Coordinates = Float[Array, "*batch coordinates"]
 
@@ -87,7 +86,7 @@ def nearest_pair(mechanism: Mechanism, pairing: Pairing, coordinates: Array) -> 
     return pairing.named(int(found.argmin()))
 
 
-def _run(function: Any, mechanism: Mechanism, pairing: Pairing, batch: Any, *arrays: Any) -> Any:
+def run(function: Any, mechanism: Mechanism, pairing: Pairing, batch: Any, *arrays: Any) -> Any:
     dtype = arrays[0].dtype
     model: Any = cast(mechanism, dtype), jax.tree.map(lambda x: jnp.asarray(x, dtype), pairing)
     return over_samples(function, dtype, batch, *arrays, *map(Shared, model))
@@ -100,7 +99,7 @@ def _shape_at(poses: Sequence[Any], ends: Any, radius: Scalar) -> Shape:
     return Shape(start, end[0] - start if end else None, radius)
 
 
-class _Placed(NamedTuple):
+class Placed(NamedTuple):
     """One sample: the bodies by joint, and each link's shapes in the world."""
 
     geometry: Geometry
@@ -109,9 +108,9 @@ class _Placed(NamedTuple):
     shapes: list[list[Shape]]
 
     @staticmethod
-    def at(values: Any, mechanism: Any, pairing: Any) -> "_Placed":
+    def at(values: Any, mechanism: Any, pairing: Any) -> "Placed":
         geometry, topology, shapes = Geometry(mechanism), mechanism.topology, []
-        joints = [joint for link in pairing.links for joint in carriers(topology, link)]
+        joints = [joint for link in pairing.links for joint in end_joints(topology, link)]
         bodies = joint_motions(geometry, [values], joints, {})
         sizes = zip(pairing.ends, pairing.radii, strict=True)
         for link in pairing.links:
@@ -127,16 +126,21 @@ class _Placed(NamedTuple):
             poses = [compose_poses(bodies[joint].pose, mount) for joint, mount in mounts]
             kinds = [poses] * link.spheres + [[poses[0], poses[-1]]] * link.capsules
             shapes.append([_shape_at(own, *next(sizes)) for own in kinds])
-        return _Placed(geometry, pairing, bodies, shapes)
+        return Placed(geometry, pairing, bodies, shapes)
 
-    def groups(self, dtype: Any) -> Iterator[tuple[list[int], Scalar, list[Scalar]]]:
-        """One link or two, the length to add, and their distances, as in `Pairing.table`."""
+    def groups(self, dtype: Any) -> Iterator[tuple[list[int], list[tuple[Scalar, list[Scalar]]]]]:
+        """One link or two and, in the order of `Pairing.table`, its distances from each solid or
+        from the other link, with the length to add to them."""
         obstacles = [gaps.obstacle_of(row) for row in self.pairing.obstacles]
-        for link, shapes in enumerate(self.shapes):
-            for obstacle, ignored in zip(obstacles, self.pairing.ignored[link], strict=True):
-                yield [link], ignored, [gaps.to_obstacle(x, obstacle, dtype) for x in shapes]
+        for link, shapes in enumerate(self.shapes if obstacles else ()):
+            found = [[gaps.to_obstacle(x, solid, dtype) for x in shapes] for solid in obstacles]
+            yield [link], list(zip(self.pairing.ignored[link], found, strict=True))
         for a, b in self.pairing.pairs:
-            yield [a, b], 0.0, [gaps.between(x, y) for y in self.shapes[b] for x in self.shapes[a]]
+            apart = [gaps.between(x, y) for y in self.shapes[b] for x in self.shapes[a]]
+            yield [a, b], [(0.0, apart)]
+
+    def least(self, dtype: Any) -> Scalar:
+        return least([least(x) + ignored for _, own in self.groups(dtype) for ignored, x in own])
 
 
 @repeated
@@ -144,10 +148,10 @@ def _least_of_few(values: Sequence[Scalar]) -> Scalar:
     return functools.reduce(smaller, values)
 
 
-def _least(values: Sequence[Scalar]) -> Scalar:
+def least(values: Sequence[Scalar]) -> Scalar:
     """One short routine serves any number of values."""
     parts = [_least_of_few(values[start : start + 8]) for start in range(0, len(values), 8)]
-    return _least(parts) if len(parts) > 1 else parts[0] if parts else ENDLESS
+    return least(parts) if len(parts) > 1 else parts[0] if parts else ENDLESS
 
 
 @jax.jit
@@ -155,19 +159,17 @@ def _distance(mechanism: Mechanism, pairing: Pairing, position: Array, guess: An
     shapes = {"position": position.shape[:-1]}
     batch, starts = batch_and_starts(mechanism, guess, position.dtype, shapes)
     position = jnp.broadcast_to(position, batch + position.shape[-1:])
-    least = _run(_distance_of_one, mechanism, pairing, batch, position, starts)
+    found = run(_distance_of_one, mechanism, pairing, batch, position, starts)
     # A comparison passes over NaN, so numbers that were traced are checked here.
     sound = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(pairing)]).all()
-    return jnp.where(sound, least, np.nan)
+    return jnp.where(sound, found, np.nan)
 
 
 def _distance_of_one(dtype: Any, position: Any, starts: Any, mechanism: Any, pairing: Any) -> Any:
     values, status = position_of_one(dtype, position, starts, mechanism)
-    groups = _Placed.at(values, mechanism, pairing).groups(dtype)
-    least = _least([_least(own) + ignored for _, ignored, own in groups])
-    return Output(
-        nan_unless(equal(status, Status.OK), choose(least < ENDLESS / 2, least, math.inf))
-    )
+    found = Placed.at(values, mechanism, pairing).least(dtype)
+    found = choose(found < ENDLESS / 2, found, math.inf)
+    return Output(nan_unless(equal(status, Status.OK), found))
 
 
 @jax.jit
@@ -175,23 +177,54 @@ def every_distance(
     mechanism: Mechanism, pairing: Pairing, coordinates: Coordinates
 ) -> Float[Array, "*batch pairs"]:
     """Those of `Pairing.table`."""
-    return _run(_every_of_one, mechanism, pairing, coordinates.shape[:-1], coordinates)
+    return run(_every_of_one, mechanism, pairing, coordinates.shape[:-1], coordinates)
 
 
 def _every_of_one(dtype: Any, values: Any, mechanism: Any, pairing: Any) -> Any:
-    groups = _Placed.at(values, mechanism, pairing).groups(dtype)
-    found = [x + ignored for _, ignored, own in groups for x in own]
+    groups = Placed.at(values, mechanism, pairing).groups(dtype)
+    found = [x + ignored for _, own in groups for ignored, part in own for x in part]
     return Output(found, (len(found),))
 
 
-@jax.jit
-def axes(
-    mechanism: Mechanism, pairing: Pairing, coordinates: Coordinates
-) -> Float[Array, "*batch shapes 2 3"]:
-    """Each shape's start in the world, and the way from there to its other end."""
-    return _run(_axes_of_one, mechanism, pairing, coordinates.shape[:-1], coordinates)
+@functools.partial(jax.jit, static_argnums=3)
+def least_distances(
+    mechanism: Mechanism, pairing: Pairing, coordinates: Coordinates, count: int
+) -> Float[Array, "samples count"]:
+    """The `count` least of one of a pairing's `parts`, in rising order.
+
+    All are measured, but only these are measured again in a way that has derivatives.
+    """
+    batch, dtype = coordinates.shape[:-1], coordinates.dtype
+    if count == 1:
+        return run(_least_of_one, mechanism, pairing, batch, coordinates)[:, None]
+    every = every_distance(*jax.lax.stop_gradient((mechanism, pairing, coordinates)))
+    chosen = jax.lax.top_k(-every.astype(np.float32), count)[1]
+    first, second = (jnp.asarray(column)[chosen] for column in pairing.table.T)
+    axes = run(_axes_of_one, mechanism, pairing, batch, coordinates)
+    shapes = [
+        (jnp.take_along_axis(axes, x[..., None, None], axis=1), pairing.radii[x])
+        for x in (first, second)
+    ]
+    other = shapes[1] if pairing.pairs else pairing.obstacles[~second]
+    found = over_samples(_pair_of_one, dtype, chosen.shape, shapes[0], other)
+    return jnp.where(jnp.take_along_axis(every, chosen, axis=1) < ENDLESS / 2, found, ENDLESS)
+
+
+def _least_of_one(dtype: Any, values: Any, mechanism: Any, pairing: Any) -> Any:
+    return Output(Placed.at(values, mechanism, pairing).least(dtype))
 
 
 def _axes_of_one(_: Any, values: Any, mechanism: Any, pairing: Any) -> Any:
-    shapes = [x for own in _Placed.at(values, mechanism, pairing).shapes for x in own]
-    return Output([(x.start, x.axis or Vector()) for x in shapes], (len(shapes), 2, 3))
+    """Each shape's start in the world and, unless all are spheres, its axis."""
+    shapes = [x for own in Placed.at(values, mechanism, pairing).shapes for x in own]
+    rows = 1 + any(link.capsules for link in pairing.links)
+    return Output([(x.start, x.axis or Vector())[:rows] for x in shapes], (len(shapes), rows, 3))
+
+
+def _pair_of_one(dtype: Any, first: Any, second: Any) -> Any:
+    def shape(rows: Any, radius: Scalar) -> Shape:
+        return Shape(Vector(*rows[0]), Vector(*rows[1]) if rows[1:] else None, radius)
+
+    if isinstance(second, tuple):
+        return Output(gaps.between(shape(*first), shape(*second)))
+    return Output(gaps.to_obstacle(shape(*first), gaps.obstacle_of(second), dtype))

@@ -103,11 +103,12 @@ def rod_index(topology: Topology, link: Link) -> int:
     return index_of(link.name, names, "closure")
 
 
-def carriers(topology: Topology, link: Link) -> set[int]:
-    """The joint whose body carries a link, or the two at the ends of a rod."""
+def end_joints(topology: Topology, link: Link) -> tuple[int, int]:
+    """The joints whose bodies carry the two ends of a link's shapes. Only a rod's differ."""
     if link.frame is None:
-        return set(topology.closures[rod_index(topology, link)].joints)
-    return {topology.frame_joints[index_of(link.frame, topology.frames, "frame")]}
+        return topology.closures[rod_index(topology, link)].joints
+    joint = topology.frame_joints[index_of(link.frame, topology.frames, "frame")]
+    return joint, joint
 
 
 @functools.lru_cache(64)
@@ -119,7 +120,7 @@ def link_pairs(
     Links are joined if they are one body, or have a joint or a closure between them. A body without
     shapes that joins just two others, as the cross of a universal joint, counts as part of a joint.
     """
-    own = [carriers(topology, link) for link in links]
+    own = [end_joints(topology, link) for link in links]
     # A rod is a body of its own, under its name.
     bodies: list[Any] = [
         min(x) if link.frame else link.name for x, link in zip(own, links, strict=True)

@@ -1,6 +1,6 @@
 """The blocks that a motion is cut into, and where their spans lie in time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -160,11 +160,12 @@ def _thinned(
 
 
 def mesh_for(
-    problem: Problem, profile: Profile, first: Array
+    problem: Problem, profile: Profile, first: Array, corners: Array | None
 ) -> tuple[Mesh, Float[Array, " blocks+1"]]:
     """The mesh that a profile asks for, and the place of each join on the profile's path.
 
-    After a moving start, the first free leg takes `first` seconds, and not the profile's.
+    After a moving start, the first free leg takes `first` seconds, and not the profile's. There is
+    also a join at each of the `corners`, which are places that include the waypoints'.
     """
     per_fold, per_swing, overall = WIDE if problem.size > 1 else NARROW
     seconds, times = profile.seconds, running_sum(profile.seconds)
@@ -191,6 +192,11 @@ def mesh_for(
     if problem.path is None:
         counted, least = _thinned(problem, first, jnp.diff(times[marks]), marks, counted, least)
     sharp = _sharp(problem) & (problem.path is None)
+    own: Any = slice(None)
+    if corners is not None:
+        own = slice(None, None, (len(corners) - 1) // len(least))
+        marks, least = rank(profile.nodes, corners), jnp.repeat(least, own.step)
+        sharp = jnp.isin(marks, jnp.where(sharp, marks[own], -1))
     count, joins, nodes = equidistributed(problem, counted, marks, least, sharp)
 
     ends = jnp.append(nodes[0, :1], nodes[2])
@@ -198,9 +204,9 @@ def mesh_for(
     share, (first, last) = ends - cell, (profile.speeds[cell], profile.speeds[cell + 1])
     covered = share * (2 * first + share * (last - first)) / (first + last)
     places = at_nodes(profile.nodes, cell + jnp.where(share > 0, covered, 0.0))
-    mesh = mesh_at(problem, count, joins, at_nodes(times, nodes))
+    mesh = mesh_at(problem, count, joins[own], at_nodes(times, nodes))
     if problem.path is None:
-        return mesh, places
+        return mesh, places if corners is None else places.at[joins].set(corners)
     # A join keeps its place on a path. So the spans shrink toward a stop, and not the blocks.
     stops = jnp.zeros(len(places), bool).at[joins].max(problem.schedule.rests)
     stops = stops[jnp.minimum(jnp.arange(len(mesh.seconds)), count - 1) + np.array([[0], [1]])]

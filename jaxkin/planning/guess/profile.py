@@ -52,6 +52,18 @@ class Profile(NamedTuple):
     swings: Float[Array, " cells"]
 
 
+class Detours(NamedTuple):
+    """The corners of the way on each leg, of which so many are `used`.
+
+    Attributes:
+        blocked: the first waypoint to which no way was found, or 0.
+    """
+
+    corners: Float[Array, "legs corners variables"]
+    used: Int[Array, " legs"]
+    blocked: Int[Array, ""]
+
+
 def moving_legs(problem: Problem) -> Bool[Array, " waypoints-1"]:
     """The legs between waypoints that take time. A repeated waypoint is passed once."""
     stops, units, (count, _, _, due) = problem.stops, problem.units, problem.schedule
@@ -67,13 +79,24 @@ def moving_legs(problem: Problem) -> Bool[Array, " waypoints-1"]:
     return moving | (idle & (timed[1:] | ((index == count - 2) & (made[-1] == 0) & ~timed.any())))
 
 
-def along_lines(problem: Problem) -> Problem:
-    """The problem itself if its path is fixed, or else straight lines from stop to stop."""
+def along_lines(problem: Problem, detours: Detours | None) -> Problem:
+    """The problem itself if its path is fixed, or else straight lines through the stops and the
+    corners of any detours."""
     if problem.path is not None:
         return problem
     stops = problem.stops
     places = running_sum(moving_legs(problem).astype(float))
-    lines = Spline(places, jnp.stack([stops[:-1], jnp.diff(stops, axis=0)], axis=1))
+    knots, points = places, stops
+    if detours is not None:
+        index, used = np.arange(detours.corners.shape[1] + 1), detours.used[:, None]
+        shares = jnp.minimum(index / (used + 1), 1.0)
+        knots = jnp.append(places[:-1, None] + shares * jnp.diff(places)[:, None], places[-1])
+        points = jnp.hstack([stops[:-1, None], detours.corners])
+        points = jnp.where((index <= used)[..., None], points, stops[1:, None])
+        points = jnp.vstack([ungrouped(points), stops[-1]])
+    widths = jnp.diff(knots)[:, None]
+    slopes = jnp.diff(points, axis=0) / jnp.where(widths > 0, widths, 1.0)
+    lines = Spline(knots, jnp.stack([points[:-1], slopes], axis=1))
     return dataclasses.replace(
         problem,
         path=lines,
@@ -164,9 +187,9 @@ def _speeds(widths: Array, count: Array, caps: Array, tangents: Array, laps: int
     return jax.lax.fori_loop(0, 2 * laps * (count + 1), step, (caps, caps[0]))[0]
 
 
-def speed_profile(problem: Problem, capacity: int) -> Profile:
+def speed_profile(problem: Problem, detours: Detours | None, capacity: int) -> Profile:
     """On cells that are refined until none holds much of a change."""
-    lines, order = along_lines(rough(problem)), problem.order
+    lines, order = along_lines(rough(problem), detours), problem.order
     path, places, paced = lines.path, lines.stops[:, 0], _paced(lines)
     assert path is not None
     orders = np.append(
@@ -178,7 +201,8 @@ def speed_profile(problem: Problem, capacity: int) -> Profile:
         given = given.at[jnp.array([0, lines.schedule.used - 1])].set(lines.rates[:, 0, 0])
 
     def at_nodes(nodes: Array) -> Array:
-        return jnp.full(len(nodes), np.inf).at[rank(nodes, places)].min(given)
+        speeds = jnp.full(len(nodes), np.inf).at[rank(nodes, places)].min(given)
+        return speeds if detours is None else speeds.at[rank(nodes, path.knots)].min(0.0)
 
     def on(nodes: Array) -> Profile:
         widths, middles = jnp.diff(nodes), in_groups((nodes[:-1] + nodes[1:]) / 2, CHUNK)

@@ -1,15 +1,18 @@
 """The motion from which the solver starts: its blocks, and the values of their variables."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkin.planning.clearance import clearances
+from jaxkin.planning.guess.detours import detours
 from jaxkin.planning.guess.meeting import in_reach, waited, with_rides
 from jaxkin.planning.guess.mesh import Mesh, capacity_of, mesh_for
-from jaxkin.planning.guess.profile import CHUNK, along_lines, speed_profile
+from jaxkin.planning.guess.moving import leg_durations
+from jaxkin.planning.guess.profile import CHUNK, Detours, along_lines, speed_profile
 from jaxkin.planning.optimise.banded import Band
 from jaxkin.planning.optimise.basis import block_spans, graded_bases
 from jaxkin.planning.optimise.transcription import Block, Meeting, Transcription
@@ -29,11 +32,15 @@ CAUTIOUS = 3.0
 
 
 class Guess(NamedTuple):
-    """A motion on a mesh. Its `modes` are by normalised time, and its `jets` by seconds."""
+    """A motion on a mesh. Its `modes` are by normalised time, and its `jets` by seconds.
+
+    It is of no use if the way to a waypoint is `blocked`.
+    """
 
     mesh: Mesh
     jets: Float[Array, "blocks+1 K+1 variables"]
     modes: Float[Array, "blocks modes variables"]
+    blocked: Int[Array, ""]
 
 
 class Joins(NamedTuple):
@@ -129,9 +136,19 @@ def smoothest(problem: Problem, mesh: Mesh, held: Array, values: Array) -> Array
     return values + jnp.vstack([windows[:1, : order + 1], windows[last, order + 1 :]])
 
 
+def cold_guess(problem: Problem, cautious: Array, moving: bool = False) -> Guess:
+    """A guess without an earlier plan. An end may be `moving`."""
+    free = problem.path is None
+    legs: Any = leg_durations(problem, cautious) if moving and free else np.ones(2)
+    way = detours(problem, cautious) if free and clearances(problem.quantities) else None
+    return _following_profile(problem, cautious, legs, way)
+
+
 @stage
-def cold_guess(problem: Problem, cautious: Array, legs: Float[Array, " 2"]) -> Guess:
-    """Follow the profile: along the fixed path, or on straight lines with a stop at each waypoint.
+def _following_profile(
+    problem: Problem, cautious: Array, legs: Float[Array, " 2"], way: Detours | None
+) -> Guess:
+    """Along the fixed path, or on straight lines with a stop at each waypoint and corner.
 
     With a moving end, a stop just ahead would mean to overshoot it and turn back, and no descent
     leads from there to the motion that simply goes on. So the guess then flows through the
@@ -139,7 +156,9 @@ def cold_guess(problem: Problem, cautious: Array, legs: Float[Array, " 2"]) -> G
     end take the seconds given.
     """
     cells = CHUNK * -(-max(16 * capacity_of(problem), 1024) // CHUNK)
-    mesh, places = mesh_for(problem, speed_profile(problem, cells), legs[0])
+    lines: Any = along_lines(problem, way)
+    corners = way and lines.path.knots
+    mesh, places = mesh_for(problem, speed_profile(problem, way, cells), legs[0], corners)
     asked, rows = asked_at_joins(problem, mesh), np.arange(problem.order + 1)
     held = jnp.broadcast_to(rows == 0, asked.held.shape)
     if problem.path is None:
@@ -155,7 +174,10 @@ def cold_guess(problem: Problem, cautious: Array, legs: Float[Array, " 2"]) -> G
         )
         mesh = mesh._replace(seconds=mesh.seconds * factors[:-1])
         held &= ~(flows | jnp.any(ends & moves[:, None], axis=0))[:, None]
-        held |= (asked.marked & ~flows)[:, None] & (rows < problem.order)
+        stops = asked.marked & ~flows
+        if corners is not None:
+            stops |= jnp.isin(places, corners) & ~asked.marked
+        held |= stops[:, None] & (rows < problem.order)
     else:
         mesh = mesh._replace(
             seconds=mesh.seconds * jnp.where(cautious & problem.from_rest, CAUTIOUS, 1.0)
@@ -166,17 +188,20 @@ def cold_guess(problem: Problem, cautious: Array, legs: Float[Array, " 2"]) -> G
         places = jnp.where(jnp.append(False, waits), jnp.roll(places, 1), places)
     mesh, given, values = on_time(problem, mesh), asked.values, places[:, None]
     if problem.path is None:
-        lines = along_lines(problem)
         if problem.conveyor is not None:
             times = running_sum(mesh.seconds) + waited(problem, mesh)
             tracks = problem.conveyor.jets(asked.rider, times, problem.order)
             given = jnp.where((asked.rider >= 0)[:, None, None], tracks, given)
-        values = jax.vmap(jnp.interp, (None, None, 1), 1)(
-            places, lines.stops[:, 0], given[mesh.joins, 0]
-        )
+        straight = jax.vmap(jnp.interp, (None, None, 1), 1)
+        values = straight(places, lines.stops[:, 0], given[mesh.joins, 0])
+        if way is not None:
+            values += lines.path(places, 0)[:, 0] - straight(
+                places, lines.stops[:, 0], problem.stops
+            )
     values = jnp.where(asked.held[..., None], given, values[:, None] * (rows == 0)[:, None])
     modes = jnp.zeros((len(mesh.seconds), block_spans(problem.order) - len(rows), problem.size))
-    return Guess(mesh, smoothest(problem, mesh, held | asked.held, values), modes)
+    jets = smoothest(problem, mesh, held | asked.held, values)
+    return Guess(mesh, jets, modes, 0 * mesh.used if way is None else way.blocked)
 
 
 def blocks_of(
@@ -186,7 +211,7 @@ def blocks_of(
 
     With `idle`, a coordinate that need not move and cannot help the others is held where it is.
     """
-    problem, (mesh, jets, modes) = program.problem, guess
+    problem, (mesh, jets, modes, _) = program.problem, guess
     asked, order, seconds = asked_at_joins(problem, mesh), problem.order, mesh.seconds
     index = jnp.minimum(jnp.arange(len(seconds)), mesh.used - 1)
     places = jets[:, 0]

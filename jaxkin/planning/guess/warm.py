@@ -115,4 +115,4 @@ def warm_guess(problem: Problem, earlier: Timing) -> Guess:
         moved = jnp.interp(jets[:, 0, 0], before, problem.stops[:, 0] - before)
         changes = changes.at[:, 0, 0].set(jnp.where(held[:, 0], changes[:, 0, 0], moved))
         held = held.at[:, 0].set(True)
-    return Guess(timed, jets + smoothest(problem, timed, held, changes), modes)
+    return Guess(timed, jets + smoothest(problem, timed, held, changes), modes, 0 * count)

@@ -105,6 +105,7 @@ def _with_outcome(
     exceeded = verdict.fault.status == PlanStatus.LIMIT_EXCEEDED
     conflict, peak = exceeded & (solution.outcome != Outcome.OPTIMAL), jnp.append(record.peaks, 0.0)
     fault = first_fault(
+        fault_if(guess.blocked > 0, PlanStatus.BLOCKED, guess.blocked),
         fault_if(solution.outcome == Outcome.UNBOUNDED, PlanStatus.UNBOUNDED),
         fault_if(conflict, PlanStatus.LIMIT_EXCEEDED, after, blamed, peak[blamed]),
         verdict.fault,
@@ -137,7 +138,7 @@ def _begin(problem: Problem, guess: Guess, kind: Array) -> tuple[Any, ...]:
         (blocks, point, jnp.full(capacity, damping), known), width
     )
     total, zero = running_sum(mesh.seconds)[mesh.used], jnp.zeros((), int)
-    count = mesh.used // width * ~problem.goes_nowhere
+    count = mesh.used // width * (~problem.goes_nowhere & (guess.blocked == 0))
     first = Solution(point, damping, known, total, centre, zero, zero)
     return program, blocks, count, first, jnp.stack([centre, room])
 
@@ -153,7 +154,7 @@ def _check(
     status = verdict.fault.status
     going = (status == PlanStatus.LIMIT_EXCEEDED) | (status == PlanStatus.TARGET_MISSED)
     going |= verdict.slowing > CHEAP_SLOWING
-    going &= solution.near_optimum & (checks < MOST_CHECKS)
+    going &= solution.near_optimum & (checks < MOST_CHECKS) & (guess.blocked == 0)
     excess = levels[: len(timing.spline.jets)].reshape(blocks.margins.shape) - 1
     excess = jnp.where(going & (excess > ALLOWANCE / 2), 2 * excess + LEAST_MARGIN, 0.0)
     # Peaks move on to other spans as the motion settles, so a limit that is passed again gets its

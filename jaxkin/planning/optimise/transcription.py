@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkin.planning.clearance import Distances, clearances
 from jaxkin.planning.optimise.banded import Band
 from jaxkin.planning.optimise.basis import (
     SAMPLES_PER_SPAN,
@@ -32,7 +33,7 @@ from jaxkin.planning.optimise.basis import (
 )
 from jaxkin.planning.padding import row, ungrouped
 from jaxkin.planning.problem import Problem
-from jaxkin.planning.terms import RMS, Context, Term
+from jaxkin.planning.terms import CLEARANCE, RMS, Context, Term
 
 # A level may pass 1 by this much, so that a start which lies on a limit has room.
 LEEWAY = 2e-7
@@ -158,11 +159,20 @@ class Transcription(eqx.Module):
 
     @property
     def sampled(self) -> np.ndarray:
-        """The quantities that are bounded at samples. No timing moves a fixed path."""
+        """The quantity of each row at a sample. No timing moves a fixed path."""
         quantities = self.problem.quantities
+        rows = np.repeat(np.arange(len(quantities.labels)), self.widths)
         if self.problem.path is None:
-            return np.flatnonzero(~quantities.named(RMS))[len(quantities.joints.orders) :]
-        return np.flatnonzero(~quantities.named(RMS, "position", "condition"))
+            return rows[~quantities.named(RMS)[rows]][len(quantities.joints.orders) :]
+        return rows[~quantities.named(RMS, "position", "condition")[rows]]
+
+    @property
+    def widths(self) -> np.ndarray:
+        """How many rows each quantity has at a sample."""
+        widths = np.ones(len(self.problem.quantities.labels), int)
+        for index, term in clearances(self.problem.quantities).items():
+            widths[index] = term.for_solver().count * (self.problem.path is None)
+        return widths
 
     @property
     def heated(self) -> np.ndarray:
@@ -271,14 +281,17 @@ class Transcription(eqx.Module):
         quantities = self.problem.quantities
         joints = [quantities.joints] * (self.problem.path is not None)
         smoothest = [] if quantities.smoothest is None else [quantities.smoothest]
-        return [*joints, *quantities.scalars, *quantities.vectors, *quantities.costs, *smoothest]
+        scalars = [
+            x.for_solver() for x in quantities.scalars if not (joints and isinstance(x, Distances))
+        ]
+        return [*joints, *scalars, *quantities.vectors, *quantities.costs, *smoothest]
 
     @property
     def columns(self) -> tuple[np.ndarray, int]:
         """Among the values of `terms`: the sampled and then the heated ones, and their end."""
         problem = self.problem
         first = len(problem.quantities.joints.orders) if problem.path is None else 0
-        owners = problem.component_owners[first:]
+        owners = np.repeat(problem.component_owners, self.widths[problem.component_owners])[first:]
         kept = [np.flatnonzero(np.isin(owners, own)) for own in (self.sampled, self.heated)]
         return np.concatenate(kept), len(owners)
 
@@ -304,6 +317,9 @@ class Transcription(eqx.Module):
         ends = np.cumsum([len(self.gains.scalars[0]), 3 * norms, len(self.heated), cost_count])
         *limited, efforts, costs, smooth = jnp.split(values, ends, axis=-2)
         scalars, vectors = (part @ control_values(self.spans).T for part in limited)
+        # A cubic does not follow the kinks of a least distance.
+        kinked = self.problem.quantities.named(CLEARANCE)[self.sampled[: ends[0]], None]
+        scalars = jnp.where(kinked, limited[0], scalars) if kinked.any() else scalars
         vectors = vectors.reshape(*values.shape[:-2], norms, 3, values.shape[-1])
         return [scalars, vectors, efforts, costs, smooth]
 

@@ -10,6 +10,7 @@ from jaxkin.errors import JaxkinError, index_of, listing
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning.limits import (
     AngularLimits,
+    Clearance,
     Constraint,
     Cost,
     EffortLimits,
@@ -28,11 +29,16 @@ def checked(mechanism: Mechanism, limit: Requirement) -> Requirement:
     kind = type(limit).__name__
     if not isinstance(limit, Requirement):
         raise JaxkinError(
-            "a limit is JointLimits, PointLimits, AngularLimits, EffortLimits, Constraint or Cost, "
-            f"not {kind}"
+            "a limit is JointLimits, PointLimits, AngularLimits, EffortLimits, Clearance, "
+            f"Constraint or Cost, not {kind}"
         )
     if isinstance(limit, EffortLimits):
         return changed(limit, **checked_efforts(mechanism, limit))
+    if isinstance(limit, Clearance):
+        margin = as_numbers(limit.margin, "the margin of a Clearance", ())
+        own = margin if limit.self_margin is None else limit.self_margin
+        own = as_numbers(own, "the self_margin of a Clearance", ())
+        return changed(limit, margin=margin, self_margin=own)
     changes: dict[str, Any] = {}
     shapes = []
     if isinstance(limit, JointLimits):
@@ -90,6 +96,8 @@ def highest_order(mechanism: Mechanism, limits: Sequence[Requirement]) -> int:
     """The highest derivative that any limit, constraint or cost concerns."""
     orders = [0]
     for limit in limits:
+        if isinstance(limit, Clearance):
+            continue
         orders += [limit.order] if isinstance(limit, Constraint | Cost) else limit.rates
         orders += [2] * isinstance(limit, EffortLimits)
         if isinstance(limit, JointLimits):

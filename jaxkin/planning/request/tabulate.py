@@ -10,10 +10,12 @@ import numpy as np
 from jaxkin.errors import JaxkinError
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning import terms
+from jaxkin.planning.clearance import Distances
 from jaxkin.planning.drives import Efforts
 from jaxkin.planning.limits import (
     DERIVATIVES,
     AngularLimits,
+    Clearance,
     Constraint,
     Cost,
     EffortLimits,
@@ -25,7 +27,8 @@ from jaxkin.planning.limits import (
 from jaxkin.planning.request.checks import changed, model_rates
 from jaxkin.planning.request.efforts import curves_of, drives_of, top_speeds
 from jaxkin.planning.request.legs import Legs, named_by
-from jaxkin.planning.terms import CURVE, EFFORT, RATE, RMS, Kind, Label, Quantities
+from jaxkin.planning.terms import CLEARANCE, CURVE, EFFORT, RATE, RMS, Kind, Label, Quantities
+from jaxkin.proximity.pairs import Pairing
 from jaxkin.runtime.binding.host import is_traced, namespace
 
 
@@ -76,6 +79,8 @@ def tabulate(
             scalars += [x._replace(limits=shared) for x in _joints(mechanism, [limit])]
         elif isinstance(limit, EffortLimits):
             scalars.append(_efforts(mechanism, limit, legs))
+        elif isinstance(limit, Clearance):
+            scalars += _clearances(mechanism, limit)
         elif isinstance(limit, Constraint):
             scalars.append(_constraint(limit, active, legs))
         elif isinstance(limit, PointLimits | AngularLimits):
@@ -89,7 +94,8 @@ def tabulate(
     read = [*(part.term for part in parts), *costs, smooth]
     frames = {getattr(term, "frame", None) for term in read} - {None}
     engine = frames or any(
-        isinstance(x, Efforts | terms.Condition) or not getattr(x, "active", True) for x in read
+        isinstance(x, Efforts | Distances | terms.Condition) or not getattr(x, "active", True)
+        for x in read
     )
     xp = namespace(rows)
     return Quantities(
@@ -248,6 +254,15 @@ def _efforts(mechanism: Mechanism, limit: Any, legs: Legs) -> _Part:
     bounds = given[EFFORT] if limit.losses.friction else None
     term = Efforts(tuple(read), drives_of([limit], legs, limit), bounds, curves_of(limit))
     return _Part(term, rows, [limit])
+
+
+def _clearances(mechanism: Mechanism, limit: Clearance) -> list[_Part]:
+    margins = {"scene": limit.margin, "links": limit.self_margin}
+    parts = Pairing.of(mechanism, limit.shapes, limit.scene).parts()
+    return [
+        _Part(Distances(own), [_Row(Label(x, CLEARANCE, 0, "m", "lower"), margins[x])], [limit])
+        for x, own in parts.items()
+    ]
 
 
 def _vectors(limit: Any, shared: Sequence[Any], legs: Legs) -> _Part:

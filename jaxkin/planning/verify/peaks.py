@@ -40,6 +40,7 @@ class Survey(NamedTuple):
         values: each quantity at `times`, for plots.
         failures: a status other than OK in each span, if the engine gave one at any sample.
         configurations: at the start of each span, and at the end.
+        contexts: of each span's samples.
     """
 
     peaks: Float[Array, " quantities"]
@@ -49,6 +50,7 @@ class Survey(NamedTuple):
     values: Float[Array, "samples quantities"]
     failures: Int[Array, " spans"]
     configurations: Float[Array, "spans+1 coordinates"]
+    contexts: Context
 
 
 class _Cells(NamedTuple):
@@ -196,4 +198,5 @@ def survey(problem: Problem, spline: Spline, times: Float[Array, " waypoints"]) 
         values=plot[:, 1:],
         failures=failures * used,
         configurations=guesses,
+        contexts=contexts,
     )

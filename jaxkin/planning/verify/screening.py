@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxkin.planning.faults import Fault, PlanStatus, fault_if, first_fault, waypoint_after
 from jaxkin.planning.problem import Problem
-from jaxkin.planning.terms import CURVE, EFFORT, RMS
+from jaxkin.planning.terms import CLEARANCE, CURVE, EFFORT, RMS
 from jaxkin.planning.verify.verdict import ALLOWANCE
 
 # A bound on a position, a condition or a constraint is felt across this share of its range.
@@ -35,8 +35,17 @@ def screened(problem: Problem, braking: Array) -> tuple[Problem, Fault]:
         along = jnp.append(np.linspace(0, 1, WEIGHED_PLACES), problem.path.knots)
         waypoints = jnp.append(waypoints, waypoint_after(problem.stops[:, 0], along))
         places, shares = jnp.vstack([places, along[:, None]]), jnp.append(shares, along)
+    legs = waypoints - (shares >= 0)
+    if quantities.stretches is not None and quantities.named(CLEARANCE).any():
+        # A waypoint must also be clear for the leg that it ends.
+        index = jnp.arange(len(problem.stops)).clip(1, count - 1)
+        waypoints, legs = jnp.append(waypoints, index), jnp.append(legs, index - 1)
+        places, shares = (
+            jnp.vstack([places, problem.stops[index]]),
+            jnp.append(shares, 0 * index - 1),
+        )
     curves = (places[:, None] * np.eye(order + 1, 1)).at[ends, 1:order].set(problem.rates)
-    values, _, status = problem.measure(curves, problem.context(places, waypoints - (shares >= 0)))
+    values, _, status = problem.measure(curves, problem.context(places, legs))
     problem = _with_zones(problem, values[: ends[0]])
     levels = problem.quantities.levels(values)
 
@@ -49,6 +58,7 @@ def screened(problem: Problem, braking: Array) -> tuple[Problem, Fault]:
 
     samples, orders = np.arange(len(waypoints))[:, None], quantities.orders
     given = quantities.named("position", "condition") & (samples < ends[0])
+    given |= quantities.named(CLEARANCE) & ~np.isin(samples, ends)
     given |= (
         ((samples == ends[0]) & ~braking | (samples == ends[1])) & (orders > 0) & (orders < order)
     )
@@ -76,6 +86,9 @@ def _with_zones(problem: Problem, at_rest: Array) -> Problem:
     bounds = jnp.where(condition & jnp.isnan(bounds), default, bounds)
     sizes = jnp.where(quantities.named("position") & ~((sizes > 0) & (sizes < reach)), reach, sizes)
     sizes = jnp.where(condition, bounds, sizes)
+    sizes = jnp.where(
+        quantities.named(CLEARANCE), scale * float(__import__("os").environ.get("ZONE", 1)), sizes
+    )
     zones = jax.lax.stop_gradient(ZONE * jnp.where(jnp.isfinite(sizes), sizes, 1.0))
     quantities = dataclasses.replace(quantities, bounds=bounds, zones=zones)
     return dataclasses.replace(problem, quantities=quantities)

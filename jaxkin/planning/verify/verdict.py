@@ -15,6 +15,7 @@ from jaxkin.planning.problem import Problem
 from jaxkin.planning.result import Record
 from jaxkin.planning.splines import Spline
 from jaxkin.planning.verify.peaks import survey
+from jaxkin.planning.verify.sweeping import swept
 
 # A level may pass 1 by this much, of the 1e-6 that is promised: a start may lie on a limit.
 ALLOWANCE = 5e-7
@@ -70,8 +71,8 @@ def judge(
     fixes the time and it is `free`, the motion is then scaled to meet its tightest limit."""
     problem, (spline, times, _) = jax.lax.stop_gradient((problem, given))
     quantities, orders = problem.quantities, problem.quantities.orders
-    found, slowing = survey(problem, spline, times), jnp.ones(())
-    levels = quantities.levels(found.peaks)
+    found = swept(problem, spline, survey(problem, spline, times), ALLOWANCE)
+    levels, slowing = quantities.levels(found.peaks), jnp.ones(())
     if quantities.scales_with_time:
         needed = jnp.where(orders > 0, jnp.maximum(levels, 0.0) ** (1 / np.maximum(orders, 1)), 0.0)
         # A cost may favour a motion slower than the limits allow.
