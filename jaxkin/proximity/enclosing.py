@@ -210,8 +210,9 @@ def _clipped(triangles: Triangles, heights: Float[np.ndarray, "triangles 3"]) ->
 
 
 def _samples(triangles: Triangles) -> Points:
-    """Points spread evenly over a surface, the same ones each time."""
+    """The vertices, and points spread evenly over a surface: the same ones each time."""
     random, (a, b, c) = np.random.default_rng(0), triangles.swapaxes(0, 1)
     areas = np.linalg.norm(np.cross(b - a, c - a), axis=1).cumsum()
     chosen = triangles[np.searchsorted(areas, np.linspace(0, areas[-1], _SAMPLES))]
-    return np.einsum("nv,nvx->nx", random.dirichlet(np.ones(3), _SAMPLES), chosen)
+    inside = np.einsum("nv,nvx->nx", random.dirichlet(np.ones(3), _SAMPLES), chosen)
+    return np.vstack([inside, a, b, c])

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkin.building.values import Numbers, concrete, namespace, numbers, stack
+from jaxkin.building.values import Numbers, concrete, namespace, stack
 from jaxkin.errors import JaxkinError, aligned, index_of, listing
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.proximity.enclosing import Mesh, enclose, mesh_of
@@ -64,7 +64,8 @@ class Shapes(eqx.Module):
     Attributes:
         frames: all of the mechanism's.
         ends: of each shape's axis, in its link's frame. A sphere has its centre twice.
-        excess: how far each link's shapes stand out from the solids that they enclose.
+        excess: how far each link's shapes stand out from the solids that they enclose, as
+            estimated from samples of both surfaces.
     """
 
     links: tuple[Link, ...] = eqx.field(static=True)

@@ -1,26 +1,96 @@
-"""The shapes of a mechanism's links, from its model file."""
+"""The shapes of a mechanism's links from its model file, and the pairs to skip from an SRDF."""
 
-from jaxkin.formats import safe_xml
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from jaxkin.errors import JaxkinError, index_of, listing
+from jaxkin.formats import safe_xml, xacro_file
+from jaxkin.formats.collision import geoms, links
+from jaxkin.formats.description import located
 from jaxkin.formats.files import PathLike
-from jaxkin.formats.urdf_joint import placement
+from jaxkin.formats.safe_xml import Element
 from jaxkin.model.mechanism import Mechanism
-from jaxkin.proximity.shapes import Shapes
-from jaxkin.proximity.solids import Sphere
+from jaxkin.proximity.scene import pairs_of
+from jaxkin.proximity.shapes import MAX_SHAPES, TOLERANCE, Shapes
 
 
-def load_shapes(mechanism: Mechanism, path: PathLike, *, srdf: PathLike | None = None) -> Shapes:
-    """Read the spheres of a URDF, and the pairs that an SRDF skips."""
-    solids = {
-        link.attribute("name"): [
-            Sphere(
-                own.child("geometry").child("sphere").number("radius", 0.0),
-                placement(own.optional("origin")),
-            )
-            for own in link.all("collision")
-        ]
-        for link in safe_xml.load(path).all("link")
-        if link.all("collision")
-    }
-    pairs = safe_xml.load(srdf).all("disable_collisions") if srdf else []
-    skip = [(pair.attribute("link1"), pair.attribute("link2")) for pair in pairs]
-    return Shapes(mechanism, solids, skip=skip)
+def load_shapes(
+    mechanism: Mechanism,
+    path: PathLike,
+    *,
+    srdf: PathLike | None = None,
+    skip: Iterable[Iterable[str]] = (),
+    without: Sequence[str] = (),
+    arguments: Mapping[str, object] | None = None,
+    max_shapes: int = MAX_SHAPES,
+    tolerance: float = TOLERANCE,
+) -> Shapes:
+    """Read the collision shapes of a mechanism's links from URDF, SDF, xacro or MJCF.
+
+    Spheres and capsules are kept, and other shapes are enclosed by them: see `Shapes.report`.
+    A shape that cannot be read or modelled is an error.
+
+    Args:
+        path: the file that the mechanism was loaded from, or one with the same links.
+        srdf: MoveIt's file of the pairs of links to skip.
+        skip: more such pairs.
+        without: links whose shapes are left out, unread.
+        arguments: for xacro, the values of `$(arg NAME)`.
+        max_shapes, tolerance: as for `Shapes`.
+    """
+    if not isinstance(mechanism, Mechanism):
+        raise JaxkinError("load_shapes takes a mechanism first, and then the path of its file")
+    root, frames, pairs = _root(path, arguments), mechanism.frames, list(pairs_of(skip))
+    if arguments and not any(xacro_file.is_xacro(own) for own in (path, srdf or "")):
+        raise JaxkinError(f"{path}: only a file named *.xacro takes arguments")
+    without = [without] if isinstance(without, str) else list(without)
+    for name in without:
+        index_of(name, frames, "link to leave out")
+    if root.tag == "mujoco":
+        solids, filtered = geoms.of_mjcf(root, Path(path), frames, without)
+        pairs += pairs_of(filtered)
+    elif root.tag == "robot":
+        solids = links.of_urdf(root, Path(path).absolute().parent, frames, without)
+    elif root.tag == "sdf":
+        solids = links.of_sdf(root, Path(path).resolve().parent, frames, without)
+    else:
+        raise root.error(f"<{root.tag}> is not URDF's <robot>, MJCF's <mujoco> or SDF's <sdf>")
+    if not solids:
+        raise JaxkinError(
+            f"{path}: no link has a collision shape. Give them with `Shapes`, or `Shapes.skeleton`"
+        )
+    if srdf is not None:
+        pairs += _skipped(_root(srdf, arguments), frames)
+    with located(path):
+        return Shapes(mechanism, solids, skip=pairs, max_shapes=max_shapes, tolerance=tolerance)
+
+
+def _root(path: PathLike, arguments: Mapping[str, object] | None) -> Element:
+    if not isinstance(path, str | os.PathLike):
+        raise JaxkinError(f"expected the path of a file, not {type(path).__name__}")
+    if xacro_file.is_xacro(path):
+        return xacro_file.expand(Path(path), arguments or {})
+    if not (text := safe_xml.read(path)).lstrip().startswith("<"):
+        raise JaxkinError(f"{path}: not XML. Shapes are read from URDF, SDF, xacro and MJCF")
+    return safe_xml.parse(text, path)
+
+
+def _skipped(srdf: Element, frames: tuple[str, ...]) -> set[frozenset[str]]:
+    """As in MoveIt: all pairs of some links, less those that are enabled, and those disabled."""
+    if srdf.tag != "robot" or srdf.all("link", "joint"):
+        raise srdf.error("this is not an SRDF")
+    for element in srdf.children:
+        if element.tag.startswith("xacro:"):
+            raise element.error("this is xacro, which is expanded only in a file named *.xacro")
+
+    def pairs(tag: str) -> set[frozenset[str]]:
+        return {frozenset(map(own.attribute, ("link1", "link2"))) for own in srdf.all(tag)}
+
+    whole = [own.attribute("link") for own in srdf.all("disable_default_collisions")]
+    enabled, disabled = pairs("enable_collisions"), pairs("disable_collisions")
+    # One SRDF often serves a robot with and without its gripper.
+    if unknown := sorted(set(whole).union(*enabled, *disabled).difference(frames)):
+        srdf.warn(f"the mechanism has no links {listing(unknown, 8)}, so their pairs are not used")
+    found = {frozenset((a, b)) for a in whole for b in frames} - enabled | disabled
+    return {pair for pair in found if len(pair) == 2 and pair.isdisjoint(unknown)}
