@@ -189,7 +189,7 @@ def _fitted(name: str, frame: str, given: Solids, max_shapes: int, tolerance: fl
     capsules = [own for own in solids + around if isinstance(own, Capsule)]
     ends = [[own.at.position] * 2 for own in spheres]
     ends += [[own.at.apply([0, 0, z * own.length]) for z in (-0.5, 0.5)] for own in capsules]
-    radii = [own.radius for own in (*spheres, *capsules)]
+    radii = [own.radius for own in spheres] + [own.radius for own in capsules]
     return _Fitted(Link(name, frame, len(spheres), len(capsules)), ends, radii, excess)
 
 

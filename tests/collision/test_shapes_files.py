@@ -263,3 +263,14 @@ def test_without_trimesh_a_mesh_is_an_error_unless_its_link_is_left_out(tmp_path
     assert [link.name for link in loaded(path, without=["l1"]).links] == ["l0"]
     with pytest.raises(JaxkinError, match="the mechanism is not this file's"):
         load_shapes(jk.catalog.panda(), path)
+
+
+@pytest.mark.parametrize("folder, meshdir", [("", "assets"), ("robot/", "robot/assets")])
+def test_an_included_mjcf_file_finds_its_meshes(tmp_path, folder, meshdir):
+    robot = MJCF.format('<mesh file="bar.stl"/>', '<geom type="mesh" mesh="bar"/>')
+    robot = robot.replace("<asset>", f'<compiler meshdir="{meshdir}"/><asset>')
+    write(tmp_path / folder / "robot.xml", robot)
+    (tmp_path / meshdir).mkdir()
+    BAR.export(tmp_path / meshdir / "bar.stl")
+    path = write(tmp_path / "scene.xml", f'<mujoco><include file="{folder}robot.xml"/></mujoco>')
+    assert_encloses(loaded(path, max_shapes=1), "a", BAR.vertices, 0.04)

@@ -107,9 +107,9 @@ def _solid(mujoco: Any, model: Any, geom: int) -> Any:
         case "SPHERE":
             return Sphere(size[0], at)
         case "CAPSULE":
-            return Capsule(size[0], 2 * size[1], at)
+            return Capsule(radius=size[0], length=2 * size[1], at=at)
         case "CYLINDER":
-            return Cylinder(size[0], 2 * size[1], at)
+            return Cylinder(radius=size[0], length=2 * size[1], at=at)
         case "BOX":
             return Box(2 * size, at)
         case "ELLIPSOID":
