@@ -152,6 +152,20 @@ def _add_trajectory(parser: argparse.ArgumentParser, **options: Any) -> None:
     )
 
 
+def _add_shapes(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("shapes and obstacles").add_argument
+    add(
+        "--shapes",
+        nargs="?",
+        const="",
+        metavar="SOURCE",
+        help="the links' shapes: a model file (default: MODEL), skeleton=RADIUS for a stick "
+        "figure, or a task file with a clearance, which gives the scene too",
+    )
+    add("--srdf", metavar="FILE", help="the pairs of links to skip")
+    add("--scene", metavar="SCENE.yaml", help="the obstacles, as a MoveIt planning scene")
+
+
 def _add_results(parser: argparse.ArgumentParser, plot: str) -> None:
     parser.add_argument(
         "-o", "--output", metavar="OUT.csv", help="write the table; `-` is standard output"
@@ -187,6 +201,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_model(evaluate)
     _add_trajectory(evaluate)
     _add_frame(evaluate)
+    _add_shapes(evaluate)
     _add_results(evaluate, "each order over time")
     evaluate.add_argument(
         "--joints", action="store_true", help="add every coordinate's jet to the table"
@@ -210,7 +225,7 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="LIMIT",
         help="exit with 1 unless the log is sure to keep it: snap=500 (the point's), "
         "angular.velocity=3, "
-        "joints.jerk=100, JOINT.velocity=2, joints.effort=50, `model`, "
+        "joints.jerk=100, JOINT.velocity=2, joints.effort=50, clearance=0.01, `model`, "
         "or MoveIt's joint_limits.yaml",
     )
 
@@ -262,6 +277,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_model(view)
     _add_trajectory(view, nargs="?")
     _add_frame(view)
+    _add_shapes(view)
     view.add_argument(
         "-o", "--output", metavar="OUT.html", help="the page (default: the model's name, here)"
     )

@@ -7,6 +7,13 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxkin.cli.clearances import (
+    clearance_report,
+    collision_files,
+    least_clearances,
+    shapes_and_scene,
+    split_margin,
+)
 from jaxkin.cli.console import Exit, Outputs, remark, say, table_destination
 from jaxkin.cli.inputs import DEFAULT_ORDER, frame_of, mechanism_of, trace_of
 from jaxkin.cli.limit_options import parse_limit
@@ -151,17 +158,15 @@ def _effort_options(arguments: argparse.Namespace, frame: str) -> dict[str, Any]
 def run(arguments: argparse.Namespace) -> Exit:
     suffix = arguments.plot and image_format(arguments.plot)
     output = table_destination(arguments.output, bool(arguments.plot or arguments.limit))
-    inputs = [arguments.model, arguments.trajectory, *arguments.limit]
+    inputs = [arguments.model, arguments.trajectory, *arguments.limit, *collision_files(arguments)]
     with Outputs({"-o": output, "--plot": arguments.plot}, inputs) as outputs:
         table, picture = outputs.open("-o"), outputs.open("--plot", binary=True)
         mechanism = mechanism_of(arguments)
         frame = frame_of(arguments, mechanism)
+        margin, others = split_margin(arguments.limit)
+        shapes, scene = shapes_and_scene(arguments, mechanism, needed=margin is not None)
         asked = bool(arguments.effort or arguments.payload or arguments.joint_forces)
-        limits = [
-            limit
-            for text in arguments.limit
-            for limit in parse_limit(text, mechanism, efforts=asked)
-        ]
+        limits = [limit for text in others for limit in parse_limit(text, mechanism, efforts=asked)]
         efforts = None
         if asked or any(isinstance(limit.subject, Effort) for limit in limits):
             require_masses(mechanism)
@@ -174,12 +179,19 @@ def run(arguments: argparse.Namespace) -> Exit:
             raise JaxkinError("efforts need --order 2 or more")
         joints = mechanism.coordinates if arguments.joints else ()
         limited = {limit.subject for limit in limits if isinstance(limit.subject, int)}
-        trace = trace_of(
-            arguments, mechanism, frame, order, sorted({*range(len(joints)), *limited}), efforts
-        )
+        every = bool(joints) or shapes is not None
+        kept = range(len(mechanism.coordinates)) if every else sorted(limited)
+        trace = trace_of(arguments, mechanism, frame, order, kept, efforts, shapes is not None)
+        found = {} if shapes is None else least_clearances(mechanism, trace, shapes, scene)
         if picture:
             title = f"{frame} along {os.path.basename(arguments.trajectory)}"
             plot_trace(picture, suffix, title, mechanism, trace, limits)
         if table:
             _write_table(table, trace, joints, mechanism.active)
-    return _report(mechanism, trace, limits, outputs.report_stream)
+    outcome = _report(mechanism, trace, limits, outputs.report_stream)
+    if found:
+        failed = int(np.isnan(trace.coordinates[:, 0]).any(axis=1).sum())
+        text, holds = clearance_report(found, margin, failed)
+        say(f"\n{text}", outputs.report_stream)
+        return outcome if holds else Exit.CHECK_FAILED
+    return outcome

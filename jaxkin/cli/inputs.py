@@ -98,14 +98,16 @@ def trace_of(
     order: int,
     kept: Sequence[int],
     efforts: Mapping[str, Any] | None = None,
+    all_links: bool = False,
 ) -> Trace:
     """Read and follow the trajectory, and tell which rows failed.
 
-    `efforts` are the options of `inverse_dynamics`, if that is wanted.
+    `efforts` are the options of `inverse_dynamics`, if that is wanted. With `all_links`, no joint
+    that the log lacks is held still unasked.
     """
     hold = dict(arguments.hold)
     # A joint that cannot move the frame still has a mass, so efforts need its motion too.
-    for name in without_influence(mechanism, frame) if efforts is None else ():
+    for name in without_influence(mechanism, frame) if efforts is None and not all_links else ():
         hold.setdefault(glob.escape(name), None)
     log = log_of(arguments, mechanism, order, hold)
     trace = follow(

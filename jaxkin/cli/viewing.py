@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 from pathlib import Path
 
+from jaxkin.cli.clearances import collision_files, shapes_and_scene
 from jaxkin.cli.console import Exit, Outputs, say
 from jaxkin.cli.inputs import (
     DEFAULT_ORDER,
@@ -36,17 +37,19 @@ def run(arguments: argparse.Namespace) -> Exit:
     order = max(DEFAULT_ORDER, colour) if arguments.order is None else arguments.order
     if order < max(colour, 1):
         raise JaxkinError(f"colouring the path needs --order {max(colour, 1)} or more")
-    with Outputs({"-o": output}, [arguments.model, arguments.trajectory]) as outputs:
+    inputs = [arguments.model, arguments.trajectory, *collision_files(arguments)]
+    with Outputs({"-o": output}, inputs) as outputs:
         stream = outputs.open("-o")
         assert stream is not None
         mechanism = mechanism_of(arguments)
         frame, trace = frame_of(arguments, mechanism, outermost_frame(mechanism)), None
+        shapes, obstacles = shapes_and_scene(arguments, mechanism)
         if arguments.mode is not None:
             mechanism = _in_mode(mechanism, frame, arguments.mode)
             title += f" in mode {arguments.mode}"
         if arguments.trajectory is not None:
             trace = trace_of(arguments, mechanism, frame, order, range(len(mechanism.coordinates)))
             title += f" along {Path(arguments.trajectory).name}"
-        stream.write(scene.page(title, mechanism, trace, colour or order))
+        stream.write(scene.page(title, mechanism, trace, colour or order, shapes, obstacles))
     say(f"wrote {output}", outputs.report_stream)
     return Exit.OK

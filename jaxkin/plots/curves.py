@@ -15,6 +15,7 @@ from jaxkin.logs.trace import Trace, unit_of
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning import Peak, Plan
 from jaxkin.planning.limits import derivative_name
+from jaxkin.planning.terms import CLEARANCE
 
 FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 
@@ -341,7 +342,7 @@ def plan_panels(peaks: Iterable[Peak]) -> list[Panel]:
     colours: dict[str, str] = {}
     for peak in peaks:
         is_norm = peak.kind == "norm"
-        alone = peak.subject if is_norm else ""
+        alone = peak.subject if is_norm or peak.quantity == CLEARANCE else ""
         key = not peak.unit, is_norm, peak.order, peak.quantity, peak.unit, alone
         curves = groups.setdefault(key, {})
         colour = colours.setdefault(peak.subject, COLOURS[len(colours) % len(COLOURS)])

@@ -1,5 +1,6 @@
 """One HTML page that needs no network: the mechanism moving in 3D, with a point's path."""
 
+import base64
 import html
 from collections.abc import Sequence
 from types import ModuleType
@@ -13,11 +14,15 @@ from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning.limits import derivative_name
 from jaxkin.plots.curves import thinned
 from jaxkin.plots.skeleton import Skeleton, skeleton
+from jaxkin.plots.solids import Surface, link_surfaces, obstacle_surface
+from jaxkin.proximity.scene import Scene
+from jaxkin.proximity.shapes import Shapes
 
 MOST_MOMENTS = 200
 
 _PATH_BINS = 800
 _VECTOR_LENGTH = 0.2  # of the scene's size
+_SURROUNDINGS = 0.75  # how far beyond the mechanism obstacles are shown, as a share of its size
 _VECTOR_COLOURS = ("#0072b2", "#009e73", "#e69f00", "#c1121f", "#6a3d9a", "#8c564b")
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -67,6 +72,40 @@ def _lines(name: str, colour: str, width: float) -> dict[str, Any]:
 def _markers(name: str, names: Sequence[str], **marker: Any) -> dict[str, Any]:
     labels = [_text(each) for each in names]
     return {"name": name, "mode": "markers", "marker": marker, "text": labels, "hoverinfo": "text"}
+
+
+def _vertices(points: np.ndarray) -> dict[str, Any]:
+    """As Plotly's typed arrays, which take half the room of decimals."""
+    columns = (base64.b64encode(own.astype("<f4").tobytes()).decode() for own in points.T)
+    typed = {axis: {"dtype": "f4", "bdata": own} for axis, own in zip("xyz", columns, strict=True)}
+    return {"type": "mesh3d"} | typed
+
+
+def _meshes(
+    group: str, surfaces: Sequence[tuple[str, Surface]], **style: Any
+) -> list[dict[str, Any]]:
+    """The styles of surfaces that share one entry in the legend, each under its own name."""
+    style |= {"name": group, "legendgroup": group, "hoverinfo": "text"}
+    return [
+        style
+        | {"text": _text(name), "showlegend": index == 0}
+        | dict(zip("ijk", surface.triangles.T.tolist(), strict=True))
+        for index, (name, surface) in enumerate(surfaces)
+    ]
+
+
+def _obstacles(
+    scene: Scene, points: np.ndarray, size: float
+) -> tuple[list[dict[str, Any]], np.ndarray]:
+    """Their layers, and the points to show, which take in the obstacles near these `points`."""
+    low, high = points.min(axis=0) - _SURROUNDINGS * size, points.max(axis=0) + _SURROUNDINGS * size
+    centre, width = (low + high) / 2, float(np.linalg.norm(high - low))
+    named = [(name, solid) for name, own in scene.obstacles.items() for solid in own]
+    surfaces = [(name, obstacle_surface(solid, centre, width)) for name, solid in named]
+    styles = _meshes("obstacles", surfaces, color="#c9a66b", opacity=0.45, flatshading=True)
+    layers = [style | _vertices(x.vertices) for style, (_, x) in zip(styles, surfaces, strict=True)]
+    near = [obstacle_surface(solid, centre, 0.0).vertices.clip(low, high) for _, solid in named]
+    return layers, np.concatenate([points, *near])
 
 
 def _mechanism_layers(
@@ -226,7 +265,12 @@ def moments(trace: Trace) -> np.ndarray:
 
 
 def page(
-    title: str, mechanism: Mechanism, trace: Trace | None = None, colour_order: int = 0
+    title: str,
+    mechanism: Mechanism,
+    trace: Trace | None = None,
+    colour_order: int = 0,
+    shapes: Shapes | None = None,
+    scene: Scene | None = None,
 ) -> str:
     """The page's text. A trace must keep all coordinates; without one, the reference is drawn."""
     rows = np.zeros(1, int) if trace is None else moments(trace)
@@ -234,7 +278,9 @@ def page(
         np.asarray(mechanism.reference)[None] if trace is None else trace.coordinates[rows, 0]
     )
     bones = skeleton(mechanism, coordinates)
+    links = {} if shapes is None else link_surfaces(mechanism, shapes, coordinates)
     parts = [bones.base, bones.links, bones.joints, np.zeros(3)]
+    parts += [surface.vertices for surface in links.values()]
     parts += [] if trace is None else [trace.point[trace.status == 0, 0]]
     points = np.concatenate([part.reshape(-1, 3) for part in parts])
     size = float(np.ptp(points, axis=0).max()) or 1.0
@@ -244,7 +290,10 @@ def page(
         points = np.concatenate([points, *(trace.point[rows, 0] + reach)])
 
     layers = _mechanism_layers(mechanism, bones, size)
-    fixed: list[dict[str, Any]] = []
+    styles = _meshes("shapes", list(links.items()), color="#7fb2d8", opacity=0.5)
+    for style, surface in zip(styles, links.values(), strict=True):
+        layers.append((style, list(map(_vertices, surface.vertices))))
+    fixed, points = _obstacles(Scene({}) if scene is None else scene, points, size)
     layout: dict[str, Any] = {
         "title": {"text": _text(title), "x": 0.01},
         "scene": _box(points, 0.05 * size),
@@ -255,7 +304,7 @@ def page(
     }
     if trace is not None:
         path, menu = _path(trace, colour_order)
-        fixed.append(path)
+        fixed.insert(0, path)
         layers += _vectors(trace, rows, _VECTOR_LENGTH * size)
         layout["updatemenus"].append(menu)
         if failed := int((trace.status != 0).sum()):

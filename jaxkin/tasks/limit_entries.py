@@ -11,9 +11,16 @@ from jaxkin.formats.description import located
 from jaxkin.formats.safe_yaml import Field
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning import AngularLimits, EffortLimits, JointLimits, PointLimits
-from jaxkin.planning.limits import DERIVATIVES, MAX_LIMITED_ORDER, Requirement, derivative_name
+from jaxkin.planning.limits import (
+    DERIVATIVES,
+    MAX_LIMITED_ORDER,
+    Clearance,
+    Requirement,
+    derivative_name,
+)
 from jaxkin.planning.request.checks import changed
 from jaxkin.planning.request.efforts import checked_curve
+from jaxkin.tasks.clearance_entries import scene_of, shapes_of
 from jaxkin.tasks.moveit import load_joint_limits, positive
 
 _RATES = {derivative_name(order): order for order in range(1, MAX_LIMITED_ORDER + 1)}
@@ -25,6 +32,7 @@ _FIGURES = {
     **{"gear_ratio": 1.0, "efficiency": 1.0, "rotor_inertia": 0.0},
 }
 _OF_DRIVES = ("curve", *_SWITCHES[1:], *list(_FIGURES)[2:])
+_MARGINS = ("margin", "self_margin")
 # For each type of limit, its required fields and its optional ones.
 _LIMIT_FIELDS = {
     "joints": ((), ("joints", "position", "from_model", *_RATES, *_LOWER_RATES)),
@@ -32,6 +40,7 @@ _LIMIT_FIELDS = {
     "angular": (("frame",), tuple(_RATES)),
     "effort": ((), ("effort", "rate", "from_model", "payload", *_OF_DRIVES)),
     "moveit": (("file",), ("scaled",)),
+    "clearance": (("shapes",), ("scene", "skip", *_MARGINS)),
 }
 
 
@@ -39,7 +48,7 @@ def versions_needed(entry: Field) -> list[tuple[int, Field]]:
     """The first version of the format that has each field of a limit."""
     fields = entry.mapping(("type",))
     first = dict.fromkeys(_LOWER_RATES, 2) | dict.fromkeys([*_OF_DRIVES, "between"], 3)
-    first["type"] = 1 + (fields["type"].text() == "effort")
+    first["type"] = {"effort": 2, "clearance": 3}.get(fields["type"].text(), 1)
     if "payload" in fields:
         first["payload"] = (
             3 if fields["payload"].is_list or "between" in fields["payload"].mapping() else 2
@@ -144,6 +153,10 @@ def _always(
 ) -> Requirement:
     if kind == "effort":
         return _effort_limits(mechanism, entry, fields)
+    if kind == "clearance":
+        margins = {key: not_negative(fields[key]) for key in _MARGINS if key in fields}
+        shapes = shapes_of(mechanism, fields["shapes"], folder)
+        return Clearance(shapes, scene_of(mechanism, shapes, fields, folder), **margins)
     if kind == "moveit":
         scaled = "scaled" in fields and fields["scaled"].boolean()
         file = folder / fields["file"].text()
