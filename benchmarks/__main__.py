@@ -46,7 +46,7 @@ SECTIONS = {
     **{
         f"planning-{part}": ("planning", part)
         for part in ("moves", "replans", "paths", "tools", "sizes", "efforts")
-        + ("breaches", "speed", "transformed", "gradients", "drives")
+        + ("breaches", "speed", "transformed", "gradients", "drives", "obstacles")
     },
     "planning-postures": ("postures", "plans"),
     "logs": ("logs", "run"),

@@ -154,6 +154,12 @@ def drives(quick: bool) -> dict[str, Any]:
     }
 
 
+def obstacles(quick: bool) -> dict[str, Any]:
+    from benchmarks import planning_obstacles
+
+    return planning_obstacles.run(quick)
+
+
 def sizes(quick: bool) -> dict[str, Any]:
     return {"sizes": planning_paths.many_sizes(3 if quick else 1000)}
 
