@@ -71,6 +71,8 @@ class Sphere(Solid):
 
 
 class _Round(Solid):
+    """Each subclass repeats `__init__`, for which type checkers would else take the fields."""
+
     radius: Float[Array, ""]
     length: Float[Array, ""]
 
@@ -94,6 +96,9 @@ class Cylinder(_Round):
         at: its centre, or a `Placement`.
     """
 
+    def __init__(self, radius: Numbers, length: Numbers, at: Numbers = None) -> None:
+        super().__init__(radius, length, at)
+
     def outline(self) -> tuple[Any, ...]:
         return 0.0, 0.0, self.radius, self.length / 2, self.length / 2, 0.0
 
@@ -104,6 +109,9 @@ class Capsule(_Round):
     Args:
         at: its centre, or a `Placement`.
     """
+
+    def __init__(self, radius: Numbers, length: Numbers, at: Numbers = None) -> None:
+        super().__init__(radius, length, at)
 
     def outline(self) -> tuple[Any, ...]:
         return 0.0, 0.0, 0.0, self.length / 2, self.length / 2, self.radius

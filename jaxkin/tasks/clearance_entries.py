@@ -25,7 +25,7 @@ _SOLIDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "capsule": (Capsule, ("radius", "length")),
     "half_space": (HalfSpace, ()),
 }
-_FITTING = ("max_shapes", "tolerance")
+_FITTING: dict[str, Any] = {"max_shapes": Field.integer, "tolerance": Field.number}
 # For each source of shapes, the fields that may go with it.
 _SOURCES = {"file": ("srdf", "without", *_FITTING), "links": ("rods", *_FITTING), "skeleton": ()}
 
@@ -42,7 +42,9 @@ def shapes_of(mechanism: Mechanism, field: Field, folder: Path) -> Shapes:
         with located(field.where):
             for path in paths.values():
                 refuse_xacro(path)
-            shapes = load_shapes(mechanism, paths.pop("file"), without=without, **(paths | options))
+            shapes = load_shapes(
+                mechanism, paths["file"], srdf=paths.get("srdf"), without=without, **options
+            )
     elif "links" in fields:
         links = fields["links"].mapping((), mechanism.frames)
         solids = {frame: _solids(own) for frame, own in links.items()}
@@ -82,8 +84,7 @@ def _one_or_more(field: Field) -> Sequence[Field]:
 
 
 def _fitting(fields: Mapping[str, Field]) -> dict[str, Any]:
-    readers = zip(_FITTING, (Field.integer, Field.number), strict=True)
-    return {key: read(fields[key]) for key, read in readers if key in fields}
+    return {key: read(fields[key]) for key, read in _FITTING.items() if key in fields}
 
 
 def _carrying(shapes: Shapes, field: Field) -> Shapes:

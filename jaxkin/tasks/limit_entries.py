@@ -154,7 +154,7 @@ def _always(
     if kind == "effort":
         return _effort_limits(mechanism, entry, fields)
     if kind == "clearance":
-        margins = {key: not_negative(fields[key]) for key in _MARGINS if key in fields}
+        margins: Any = {key: not_negative(fields[key]) for key in _MARGINS if key in fields}
         shapes = shapes_of(mechanism, fields["shapes"], folder)
         return Clearance(shapes, scene_of(mechanism, shapes, fields, folder), **margins)
     if kind == "moveit":

@@ -179,7 +179,8 @@ def _obstacles(entries: list[Field], frames: Mapping[str, Placement]) -> dict[st
         solids += [_half_space(x, pose @ at) for x, at in _posed(fields, "plane")]
         if not solids:
             raise entry.error(f"{name!r} has no primitives and no planes")
-        if operation == "add" and obstacles.pop(name, None):
+        if operation == "add" and name in obstacles:
+            del obstacles[name]
             warnings.warn(f"{entry.where}: this replaces the earlier {name!r}", stacklevel=3)
         obstacles.setdefault(name, []).extend(solids)
     return obstacles
