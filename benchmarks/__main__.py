@@ -77,8 +77,11 @@ def _run_section(name: str, quick: bool) -> dict[str, Any]:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     import jax
 
+    from benchmarks import measure
+
+    measure.quick = quick
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_enable_compilation_cache", quick)
     module, function, *arguments = SECTIONS[name]
     rows = getattr(importlib.import_module(f"benchmarks.{module}"), function)(*arguments, quick)
     return {"device": jax.devices()[0].device_kind, "rows": rows}

@@ -13,11 +13,14 @@ from jaxkin.algebra import fronts
 from jaxkin.runtime.binding import samples
 from jaxkin.runtime.program import control
 
+# The times of a quick run mean nothing, so it need neither repeat a call nor compile one again.
+quick = False
+
 
 def least_seconds(call: Callable[[], Any], budget: float = 1.0, runs: int = 3) -> float:
     """The shortest of at least `runs` runs, and of as many as fit in `budget` seconds."""
     times: list[float] = []
-    while len(times) < runs or sum(times) < budget:
+    while not times or (not quick and (len(times) < runs or sum(times) < budget)):
         start = time.perf_counter()
         jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
@@ -36,7 +39,8 @@ def forget_programs() -> None:
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], float]:
     """The compiled function, and the seconds that tracing and compiling took from empty caches."""
-    forget_programs()
+    if not quick:
+        forget_programs()
     start = time.perf_counter()
     program = jax.jit(function).lower(*arguments).compile()
     return program, time.perf_counter() - start

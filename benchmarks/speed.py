@@ -157,15 +157,12 @@ def tracks_and_inverses(quick: bool) -> Rows:
                 q,
             )
         for label, (function, given) in cases.items():
-            rows[f"{name}: {label}"], motion = timed(
-                function, mechanism, given, budget=0.5 - 0.5 * quick
-            )
+            rows[f"{name}: {label}"], motion = timed(function, mechanism, given)
             require_agreement(label, motion.twist.reshape(wanted.twist.shape), wanted.twist)
     return rows
 
 
 def on_all_cores(quick: bool) -> Rows:
     return {
-        f"job {name}": timed(jobs.with_jaxkin, *_job(name, quick), budget=0 if quick else 5)[0]
-        for name in "AB"
+        f"job {name}": timed(jobs.with_jaxkin, *_job(name, quick), budget=5)[0] for name in "AB"
     }

@@ -11,6 +11,7 @@ import sysconfig
 from pathlib import Path
 
 import pytest
+from scripts import output_of
 
 import jaxkin as jk
 
@@ -60,7 +61,7 @@ def cases(paths):
 def test_snippets(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "page.py").write_text(program_of(page))
-    succeeds(sys.executable, "page.py", folder=tmp_path, JAXKIN_CACHE_DIR=str(tmp_path / "cache"))
+    output_of("page.py", tmp_path, JAXKIN_CACHE_DIR=str(tmp_path / "cache"))
     if page.parent.name == "tutorials":
         for name in re.findall(r"\]\(\.\./images/(.*?)\)", page.read_text()):
             assert (tmp_path / name).stat().st_size
@@ -70,7 +71,7 @@ def test_snippets(page, tmp_path):
 
 @pytest.mark.parametrize("script", cases(sorted((ROOT / "examples").glob("*.py"))))
 def test_examples(script, tmp_path):
-    assert succeeds(sys.executable, script, folder=tmp_path)
+    assert output_of(script, tmp_path)
 
 
 def test_links_lead_somewhere():

@@ -1,5 +1,7 @@
 """Recorded programs on both back ends, against NumPy and against JAX's own derivatives."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -99,17 +101,26 @@ TRANSFORMS = {
 }
 
 
+@functools.cache
+def by_jax_alone(seed, name, samples):
+    """The arguments and the results, which all back ends share."""
+
+    def plain(x, s):
+        return jnp.stack(random_arithmetic(seed, list(x.T), list(s)), -1)
+
+    random = np.random.default_rng([seed, samples])
+    arguments = random.normal(size=(samples, 4)), random.normal(size=2)
+    return arguments, jax.device_get(jax.jit(TRANSFORMS[name](plain))(*arguments))
+
+
 @pytest.mark.parametrize("samples", [3, 35])
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(TRANSFORMS)))
 def test_random_programs_under_transformations(seed, name, samples):
     def ours(x, s):
         return over_samples(recorded, seed, (samples,), x, Shared(s))
 
-    def plain(x, s):
-        return jnp.stack(random_arithmetic(seed, list(x.T), list(s)), -1)
-
-    arguments = RANDOM.normal(size=(samples, 4)), RANDOM.normal(size=2)
-    found, expected = (jax.jit(TRANSFORMS[name](f))(*arguments) for f in (ours, plain))
+    arguments, expected = by_jax_alone(seed, name, samples)
+    found = jax.jit(TRANSFORMS[name](ours))(*arguments)
     for pair in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         close(*pair, 1e-13)
 

@@ -82,8 +82,9 @@ def test_a_mass_on_a_vertical_slide_takes_the_time_of_the_closed_form():
 
 def test_a_delta_keeps_its_torques():
     delta, places = jk.catalog.delta(), [[-0.15, 0, -0.55], [0, 0, -0.48], [0.15, 0.05, -0.55]]
-    plan = jk.plan(delta, places, jk.EffortLimits(effort=12.0), frame="platform")
-    assert 0.99 < peak_efforts(delta, plan)[0].max() / 12 <= 1 + 1e-6
+    part = jk.Payload("platform", 0.5)
+    plan = jk.plan(delta, places, jk.EffortLimits(effort=12.0, payload=part), frame="platform")
+    assert 0.99 < peak_efforts(delta, plan, payload=part)[0].max() / 12 <= 1 + 1e-6
 
 
 def test_a_limit_that_gravity_breaks_names_the_joint_and_the_place():

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -143,7 +145,7 @@ def test_position_limits_hold_where_waypoints_touch_them():
 
 
 def test_the_models_limits_name_a_waypoint_that_is_past_them():
-    limits = jk.JointLimits(from_model=True, jerk=30.0)
+    limits = [jk.JointLimits(from_model=True), jk.JointLimits(**BOUNDED | {"velocity": 5.0})]
     plan = jk.plan(ARM, TOUR * 2, limits)
     assert peak_of(plan, "shoulder velocity")[5:7] == pytest.approx((2.0, 2.0), rel=2e-3)
     with pytest.raises(
@@ -264,7 +266,7 @@ def test_a_plan_says_what_it_is():
     assert repr(jax.tree.map(lambda _: 0, plan)) == "Plan(...)"
 
 
-def test_blas_has_one_thread_while_planning_and_then_its_own_again():
+def test_blas_has_one_thread_while_planning_and_then_its_own_again(request):
     if not pools():
         pytest.skip("the threads of this BLAS cannot be set")
     during = set()
@@ -276,6 +278,9 @@ def test_blas_has_one_thread_while_planning_and_then_its_own_again():
         jk.plan(ARM, MOVE, jk.JointLimits(jerk=1.0))
         during.update(sizes())
 
+    for pool in pools():
+        request.addfinalizer(functools.partial(pool.resize, pool.size()))
+        pool.resize(2)
     before = sizes()
     with pytest.raises(jk.JaxkinError, match="past the upper limit"):
         jk.plan(ARM, MOVE, jk.JointLimits(jerk=1.0, position=(0, 0.7)), progress=progress)
