@@ -38,11 +38,13 @@ class Context(NamedTuple):
         guess: a configuration from which a closed mechanism is assembled.
         leg: the entry of the schedule that the sample comes after.
         creep: the speeds up to which friction's sign is in doubt. At 0 it is known, and jumps.
+        interval: for the solver, the seconds to the further of the samples beside it.
     """
 
     guess: Float[Array, "samples coordinates"]
     leg: Int[Array, " samples"]
     creep: Float[Array, "samples active"]
+    interval: Any = None
 
 
 class Instants(NamedTuple):

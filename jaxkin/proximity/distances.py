@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxkin.algebra.dual import DualVector
 from jaxkin.algebra.vectors import Vector
 from jaxkin.errors import JaxkinError
 from jaxkin.kinematics import inputs
@@ -29,7 +30,7 @@ from jaxkin.proximity.solids import ENDLESS
 from jaxkin.runtime.binding.samples import Output, Shared, over_samples
 from jaxkin.runtime.program.control import choose, nan_unless, repeated
 from jaxkin.runtime.program.recording import Scalar
-from jaxkin.runtime.program.scalars import equal, smaller
+from jaxkin.runtime.program.scalars import equal, larger, smaller, sqrt
 
 Coordinates = Float[Array, "*batch coordinates"]
 
@@ -99,6 +100,17 @@ def _shape_at(poses: Sequence[Any], ends: Any, radius: Scalar) -> Shape:
     return Shape(start, end[0] - start if end else None, radius)
 
 
+@repeated
+def _grown(shape: Shape, twists: Sequence[DualVector], margin: Scalar) -> Shape:
+    """Two spheres of this radius, a stride apart, enclose the shape and its margin all the way
+    from one to the other. `twists` give the stride of each end."""
+    ends = [shape.start] if shape.axis is None else [shape.start, shape.start + shape.axis]
+    strides = [twist.at(end) for twist, end in zip(twists, ends, strict=True)]
+    reach = larger(shape.radius + margin, 0.0)
+    square = reach * reach + functools.reduce(larger, [x.dot(x) for x in strides]) / 4
+    return Shape(shape.start, shape.axis, shape.radius + sqrt(larger(square, 1e-30)) - reach)
+
+
 class Placed(NamedTuple):
     """One sample: the bodies by joint, and each link's shapes in the world."""
 
@@ -108,10 +120,11 @@ class Placed(NamedTuple):
     shapes: list[list[Shape]]
 
     @staticmethod
-    def at(values: Any, mechanism: Any, pairing: Any) -> "Placed":
+    def at(values: Any, mechanism: Any, pairing: Any, stride: Any = None) -> "Placed":
+        """With a `stride`, a change of the coordinates and a margin, the shapes are `_grown`."""
         geometry, topology, shapes = Geometry(mechanism), mechanism.topology, []
         joints = [joint for link in pairing.links for joint in end_joints(topology, link)]
-        bodies = joint_motions(geometry, [values], joints, {})
+        bodies = joint_motions(geometry, [values, stride[0]] if stride else [values], joints, {})
         sizes = zip(pairing.ends, pairing.radii, strict=True)
         for link in pairing.links:
             if link.frame is None:
@@ -124,8 +137,13 @@ class Placed(NamedTuple):
                 frame = topology.frames.index(link.frame)
                 mounts = [(topology.frame_joints[frame], geometry.frame(frame))]
             poses = [compose_poses(bodies[joint].pose, mount) for joint, mount in mounts]
-            kinds = [poses] * link.spheres + [[poses[0], poses[-1]]] * link.capsules
-            shapes.append([_shape_at(own, *next(sizes)) for own in kinds])
+            shapes.append([])
+            for ends in [[0]] * link.spheres + [[0, -1]] * link.capsules:
+                shape = _shape_at([poses[end] for end in ends], *next(sizes))
+                if stride:
+                    twists = [bodies[mounts[end][0]].twist[0] for end in ends]
+                    shape = _grown(shape, twists, stride[1])
+                shapes[-1].append(shape)
         return Placed(geometry, pairing, bodies, shapes)
 
     def groups(self, dtype: Any) -> Iterator[tuple[list[int], list[tuple[Scalar, list[Scalar]]]]]:
@@ -174,57 +192,60 @@ def _distance_of_one(dtype: Any, position: Any, starts: Any, mechanism: Any, pai
 
 @jax.jit
 def every_distance(
-    mechanism: Mechanism, pairing: Pairing, coordinates: Coordinates
+    mechanism: Mechanism, pairing: Pairing, coordinates: Coordinates, stride: Any = None
 ) -> Float[Array, "*batch pairs"]:
     """Those of `Pairing.table`."""
-    return run(_every_of_one, mechanism, pairing, coordinates.shape[:-1], coordinates)
+    return run(_every_of_one, mechanism, pairing, coordinates.shape[:-1], coordinates, stride)
 
 
-def _every_of_one(dtype: Any, values: Any, mechanism: Any, pairing: Any) -> Any:
-    groups = Placed.at(values, mechanism, pairing).groups(dtype)
+def _every_of_one(dtype: Any, values: Any, stride: Any, mechanism: Any, pairing: Any) -> Any:
+    groups = Placed.at(values, mechanism, pairing, stride).groups(dtype)
     found = [x + ignored for _, own in groups for ignored, part in own for x in part]
     return Output(found, (len(found),))
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def least_distances(
-    mechanism: Mechanism, pairing: Pairing, coordinates: Coordinates, count: int
-) -> Float[Array, "samples count"]:
-    """The `count` least of one of a pairing's `parts`, in rising order.
-
-    All are measured, but only these are measured again in a way that has derivatives.
-    """
-    batch, dtype = coordinates.shape[:-1], coordinates.dtype
-    if count == 1:
-        return run(_least_of_one, mechanism, pairing, batch, coordinates)[:, None]
-    every = every_distance(*jax.lax.stop_gradient((mechanism, pairing, coordinates)))
-    chosen = jax.lax.top_k(-every.astype(np.float32), count)[1]
-    first, second = (jnp.asarray(column)[chosen] for column in pairing.table.T)
-    axes = run(_axes_of_one, mechanism, pairing, batch, coordinates)
-    shapes = [
-        (jnp.take_along_axis(axes, x[..., None, None], axis=1), pairing.radii[x])
-        for x in (first, second)
-    ]
-    other = shapes[1] if pairing.pairs else pairing.obstacles[~second]
-    found = over_samples(_pair_of_one, dtype, chosen.shape, shapes[0], other)
-    return jnp.where(jnp.take_along_axis(every, chosen, axis=1) < ENDLESS / 2, found, ENDLESS)
+@jax.jit
+def least_distance(
+    mechanism: Mechanism, pairing: Pairing, coordinates: Coordinates
+) -> Float[Array, "*batch"]:
+    return run(_least_of_one, mechanism, pairing, coordinates.shape[:-1], coordinates)
 
 
 def _least_of_one(dtype: Any, values: Any, mechanism: Any, pairing: Any) -> Any:
     return Output(Placed.at(values, mechanism, pairing).least(dtype))
 
 
-def _axes_of_one(_: Any, values: Any, mechanism: Any, pairing: Any) -> Any:
-    """Each shape's start in the world and, unless all are spheres, its axis."""
-    shapes = [x for own in Placed.at(values, mechanism, pairing).shapes for x in own]
-    rows = 1 + any(link.capsules for link in pairing.links)
-    return Output([(x.start, x.axis or Vector())[:rows] for x in shapes], (len(shapes), rows, 3))
+@functools.partial(jax.jit, static_argnums=4)
+def least_distances(
+    mechanism: Mechanism, pairing: Pairing, coordinates: Coordinates, stride: Any, count: int
+) -> Float[Array, "samples count"]:
+    """The `count` least of one of a pairing's `parts`, in rising order.
+
+    All are measured, but only these are measured again in a way that has derivatives.
+    """
+    batch, dtype = coordinates.shape[:-1], coordinates.dtype
+    every = every_distance(*jax.lax.stop_gradient((mechanism, pairing, coordinates, stride)))
+    chosen = jax.lax.top_k(-every.astype(np.float32), count)[1]
+    first, second = (jnp.asarray(column)[chosen] for column in pairing.table.T)
+    shapes = run(_shapes_of_one, mechanism, pairing, batch, coordinates, stride)
+    samples = np.arange(len(coordinates))[:, None]
+    other = shapes[samples, second] if pairing.pairs else pairing.obstacles[~second]
+    found = over_samples(_pair_of_one, dtype, chosen.shape, shapes[samples, first], other)
+    return jnp.where(every[samples, chosen] < ENDLESS / 2, found, ENDLESS)
+
+
+def _shapes_of_one(_: Any, values: Any, stride: Any, mechanism: Any, pairing: Any) -> Any:
+    """Each shape's radius, its start in the world and, unless all are spheres, its axis."""
+    shapes = [x for own in Placed.at(values, mechanism, pairing, stride).shapes for x in own]
+    size = 7 if any(link.capsules for link in pairing.links) else 4
+    rows = [[x.radius, *x.start, *(x.axis or Vector())][:size] for x in shapes]
+    return Output(rows, (len(shapes), size))
 
 
 def _pair_of_one(dtype: Any, first: Any, second: Any) -> Any:
-    def shape(rows: Any, radius: Scalar) -> Shape:
-        return Shape(Vector(*rows[0]), Vector(*rows[1]) if rows[1:] else None, radius)
+    def shape(row: Any) -> Shape:
+        return Shape(Vector(*row[1:4]), Vector(*row[4:]) if row[4:] else None, row[0])
 
-    if isinstance(second, tuple):
-        return Output(gaps.between(shape(*first), shape(*second)))
-    return Output(gaps.to_obstacle(shape(*first), gaps.obstacle_of(second), dtype))
+    if len(second) == len(first):
+        return Output(gaps.between(shape(first), shape(second)))
+    return Output(gaps.to_obstacle(shape(first), gaps.obstacle_of(second), dtype))

@@ -7,7 +7,6 @@ part of a shape's radius, which the solver then mends.
 """
 
 import functools
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -15,57 +14,67 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkin.planning.clearance import clear_for, clearances
+from jaxkin.planning.clearance import clear_for
 from jaxkin.planning.guess.profile import Detours, rough
 from jaxkin.planning.padding import chosen, row, running_sum, sweep
 from jaxkin.planning.problem import Problem
-from jaxkin.planning.terms import Context
+from jaxkin.planning.terms import CLEARANCE, Context
 from jaxkin.planning.verify.verdict import ALLOWANCE
 from jaxkin.runtime.binding.stages import stage
 
 # Edges that are walked at a time, and the most steps on one that grows a tree.
-EDGES, STEPS = int(os.environ.get("EDGES", 32)), int(os.environ.get("STEPS", 16))
+EDGES, STEPS = 32, 16
 # The search gives up after so many rounds of `EDGES`.
-ROUNDS = 1024
+ROUNDS = 2048
 # The nodes on a way through the trees, and the corners that may be left of them.
 LONGEST, CORNERS = 512, 15
-# A way is straightened so often from each end.
-PASSES = int(os.environ.get("PASSES", 2))
+# The quickest of so many ways is taken, or of as many as are found in so many rounds.
+WAYS, EASY = 8, 256
+# A cautious search takes steps this much shorter, so that it finds no gap that is barely too narrow.
+CAUTION = 16
 # Nodes are compared with their targets so many at a time.
 CHUNK = 256
 
 
-class Nodes(NamedTuple):
+class _Nodes(NamedTuple):
     """Places, each with the configuration in which a closed mechanism reaches it."""
 
     places: Float[Array, "*nodes active"]
     configurations: Float[Array, "*nodes coordinates"]
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _walk(
-    problem: Problem, leg: Array, starts: Nodes, goals: Array, most: float
-) -> tuple[Nodes, Bool[Array, " edges"]]:
+class _Leg(NamedTuple):
+    """The leg after a waypoint. On it, the links may `give` way as in `clear_for`."""
+
+    problem: Problem
+    index: Int[Array, ""]
+    give: Float[Array, ""]
+
+    @property
+    def ends(self) -> _Nodes:
+        both = self.index + np.arange(2)
+        return _Nodes(self.problem.stops[both], self.problem.configurations[both])
+
+
+def _walk(leg: _Leg, starts: _Nodes, goals: Array, most: Any) -> tuple[_Nodes, Array]:
     """How far straight lines are free, in at `most` so many steps, and which reach their goals."""
-    quantities, directions = problem.quantities, goals - starts.places
-    positional = quantities.named("position", "condition")
-    margins = (quantities.bounds - ALLOWANCE * quantities.zones)[
-        np.array([*clearances(quantities)])
-    ]
+    problem, quantities, directions = leg.problem, leg.problem.quantities, goals - starts.places
+    positional = quantities.named("position", "condition", CLEARANCE)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         steps, going, reached, shares, nodes = state
         places = goals - (1 - shares[:, None]) * directions
         curves = jnp.stack([places, directions, *[0 * places] * (problem.order - 1)], axis=1)
-        context = Context(nodes.configurations, jnp.full(EDGES, leg), 0 * places)
+        context = Context(nodes.configurations, jnp.full(EDGES, leg.index), 0 * places)
         values, configurations, status = rough(problem).measure(curves, context)
         jets = problem.instants(curves, context).motion.coordinates  # type: ignore[union-attr]
         distances, times = clear_for(
-            problem.mechanism, quantities, jets[:, 0], jnp.abs(jets[:, 1]), leg, False
+            problem.mechanism, quantities, jets[:, 0], jnp.abs(jets[:, 1]), leg.index, leg.give
         )
-        going &= (status == 0) & jnp.all(distances >= margins, axis=1)
-        going &= jnp.all(quantities.levels(values)[:, positional] <= 1 + ALLOWANCE, axis=1)
-        nodes = chosen(going[:, None], Nodes(places, configurations), nodes)
+        levels = quantities.levels(values.at[:, quantities.named(CLEARANCE)].set(distances))
+        going &= (status == 0) & jnp.all(~positional | ~(levels > 1 + ALLOWANCE), axis=1)
+        going &= times > 0
+        nodes = chosen(going[:, None], _Nodes(places, configurations), nodes)
         reached |= going & (shares == 1)
         return steps + 1, going & ~reached, reached, jnp.minimum(shares + times, 1.0), nodes
 
@@ -74,8 +83,9 @@ def _walk(
     return nodes, reached
 
 
-def _samples(problem: Problem, ends: Array, index: Int[Array, " count"]) -> Array:
-    """Roberts' additive sequence, within the limits and half a turn of a leg's ends."""
+def _samples(leg: _Leg, index: Int[Array, " count"]) -> Float[Array, "count active"]:
+    """Roberts' additive sequence, within the limits and within half a turn of the leg's ends."""
+    problem, ends = leg.problem, leg.ends.places
     lower, upper = (own[0] for own in problem.quantities.joint_bounds(problem.size))
     lower = jnp.maximum(lower, ends.min(axis=0) - np.pi * problem.units)
     upper = jnp.minimum(upper, ends.max(axis=0) + np.pi * problem.units)
@@ -84,12 +94,10 @@ def _samples(problem: Problem, ends: Array, index: Int[Array, " count"]) -> Arra
     return lower + shares * (upper - lower)
 
 
-def _nearest(places: Array, count: Array, targets: Array, units: Array) -> Int[Array, " edges"]:
+def _nearest(places: Array, count: Array, goals: Array, units: Array) -> Int[Array, " edges"]:
     def closer(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         own = jax.lax.dynamic_slice_in_dim(places, index * CHUNK, CHUNK)
-        squares = sum(
-            ((own[:, n] - targets[:, n, None]) / units[n]) ** 2 for n in range(len(units))
-        )
+        squares = sum(((own[:, n] - goals[:, n, None]) / units[n]) ** 2 for n in range(len(units)))
         found = jnp.min(squares, axis=1), index * CHUNK + jnp.argmin(squares, axis=1)
         return chosen(found[0] < best[0], found, best)
 
@@ -97,8 +105,9 @@ def _nearest(places: Array, count: Array, targets: Array, units: Array) -> Int[A
     return jax.lax.fori_loop(0, -(-count // CHUNK), closer, start)[1]
 
 
-def _connect(problem: Problem, leg: Array, ends: Nodes, seed: Array) -> tuple[Array, Array]:
-    """A way of `LONGEST` nodes, some of them repeated, and whether one was found.
+def _connect(leg: _Leg, first: Array, most: Array) -> tuple[Array, Bool[Array, ""], Array]:
+    """A way of `LONGEST` nodes, some of them repeated; whether one was found; and the rounds that
+    this took, of at `most` so many. They use the samples from the `first` round's on.
 
     The trees from both ends take turns. Half of a round's edges head for new samples, and half for
     the nodes that the other tree has just added in that way.
@@ -108,13 +117,9 @@ def _connect(problem: Problem, leg: Array, ends: Nodes, seed: Array) -> tuple[Ar
     def grow(state: tuple[Any, ...]) -> tuple[Any, ...]:
         number, _, newest, trees, parents = state
         tree, count = number % 2, number // 2 * EDGES + 1
-        fresh = _samples(
-            problem, ends.places, (seed.astype(int) * ROUNDS + number) * half + np.arange(half)
-        )
-        goals = jnp.vstack([fresh, newest])
-        near = _nearest(trees.places[tree], count, goals, problem.units)
-        starts = jax.tree.map(lambda x: x[tree, near], trees)
-        nodes, reached = _walk(problem, leg, starts, goals, STEPS)
+        goals = jnp.vstack([_samples(leg, (first + number) * half + np.arange(half)), newest])
+        near = _nearest(trees.places[tree], count, goals, leg.problem.units)
+        nodes, reached = _walk(leg, jax.tree.map(lambda x: x[tree, near], trees), goals, STEPS)
 
         def put(table: Array, rows: Array) -> Array:
             at = tree, count, *[0 * tree] * (rows.ndim - 1)
@@ -123,28 +128,27 @@ def _connect(problem: Problem, leg: Array, ends: Nodes, seed: Array) -> tuple[Ar
         trees, parents = jax.tree.map(put, (trees, parents), (nodes, near))
         return number + 1, reached[half:], nodes.places[:half], trees, parents
 
-    trees = jax.tree.map(lambda x: jnp.repeat(x[:, None], size, axis=1), ends)
-    newest = jnp.tile(ends.places[1], (half, 1))
+    trees = jax.tree.map(lambda x: jnp.repeat(x[:, None], size, axis=1), leg.ends)
+    newest = jnp.tile(leg.ends.places[1], (half, 1))
     number, met, _, trees, parents = jax.lax.while_loop(
-        lambda state: ~state[1].any() & (state[0] < ROUNDS),
+        lambda state: ~state[1].any() & (state[0] < most),
         grow,
-        (jnp.zeros((), int), jnp.zeros(half, bool), newest, trees, jnp.zeros((2, size), int)),
+        (0 * first, jnp.zeros(half, bool), newest, trees, jnp.zeros((2, size), int)),
     )
     # The last round has joined one of its own nodes to one of the round before.
-    rounds = number - 1 - (np.arange(2) != (number - 1) % 2)
-    tips = jnp.maximum(rounds // 2 * EDGES + 1 + met.argmax() + half * (rounds == number - 1), 0)
+    last = np.arange(2) == (number - 1) % 2
+    tips = jnp.maximum((number - 2 + last) // 2 * EDGES + 1 + met.argmax() + half * last, 0)
     chain = jax.lax.scan(lambda x, _: (parents[np.arange(2), x], x), tips, length=LONGEST // 2)[1]
     way = jnp.vstack([trees.places[0, chain[::-1, 0]], trees.places[1, chain[:, 1]]])
-    jax.debug.print("rounds {}", number) if os.environ.get("DEBUG") else None
-    return way, met.any() & ~chain[-1].any()
+    return way, met.any() & ~chain[-1].any(), number
 
 
-def _straightened(problem: Problem, leg: Array, way: Array, start: Nodes) -> tuple[Array, Array]:
+def _straightened(leg: _Leg, way: Array, start: _Nodes) -> tuple[Array, Array]:
     """From each corner, go straight to the furthest place on the way that is in sight.
 
     Returns the new way, with its end repeated, and the number of its edges.
     """
-    lengths = running_sum(jnp.linalg.norm(jnp.diff(way, axis=0) / problem.units, axis=1))
+    lengths = running_sum(jnp.linalg.norm(jnp.diff(way, axis=0) / leg.problem.units, axis=1))
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, done, node, corners = state
@@ -153,36 +157,55 @@ def _straightened(problem: Problem, leg: Array, way: Array, start: Nodes) -> tup
         tried = tried.at[0].set(following)
         goals = jax.vmap(jnp.interp, (None, None, 1), 1)(tried, lengths, way)
         starts = jax.tree.map(lambda x: jnp.tile(x, (EDGES, 1)), node)
-        nodes, reached = _walk(problem, leg, starts, goals, np.inf)
+        nodes, reached = _walk(leg, starts, goals, np.inf)
         best = jnp.argmax(reached * np.arange(EDGES))
-        node = Nodes(goals[best], nodes.configurations[best])
+        node = _Nodes(goals[best], nodes.configurations[best])
         return count + 1, tried[best], node, corners.at[count + 1].set(goals[best])
 
     corners = jnp.tile(way[-1], (LONGEST, 1)).at[0].set(way[0])
     count, _, _, corners = jax.lax.while_loop(
-        lambda state: state[1] < lengths[-1], step, (jnp.zeros((), int), 0.0, start, corners)
+        lambda state: state[1] < lengths[-1], step, (0 * leg.index, 0.0, start, corners)
     )
     return corners, count
 
 
+def _quickest(leg: _Leg, first: Array, most: Array) -> tuple[Array, Array, Array]:
+    """The time that the best way takes at full speed, or infinity; its corners; their number."""
+    problem = leg.problem
+    speeds = problem.quantities.joint_bounds(problem.size)[1][1]
+    speeds = jnp.where(jnp.isfinite(speeds).all(), speeds, problem.units)
+
+    def back(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return _straightened(leg, state[0][::-1], row(leg.ends, 1 - index))
+
+    def another(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        ways, spent, best = state
+        left = jnp.where(jnp.isinf(best[0]), most, EASY) - spent
+        way, found, rounds = _connect(leg, first + spent, left)
+        way, count = jax.lax.fori_loop(0, 2 * found, back, (way, 0 * leg.index))
+        seconds = jnp.max(jnp.abs(jnp.diff(way, axis=0)) / speeds, axis=1).sum()
+        own = seconds, way[1 : CORNERS + 1], jnp.maximum(count - 1, 0)
+        better = found & (count <= CORNERS + 1) & (seconds < best[0])
+        return ways + 1, spent + rounds, chosen(better, own, best)
+
+    def may_gain(state: tuple[Any, ...]) -> Array:
+        ways, spent, (seconds, _, corners) = state
+        more = (ways < WAYS) & (spent < EASY) & (corners > 0)
+        return jnp.where(jnp.isinf(seconds), spent < most, more)
+
+    none = jnp.array(np.inf), jnp.zeros((CORNERS, problem.size)), 0 * leg.index
+    return jax.lax.while_loop(may_gain, another, (0, 0 * first, none))[2]
+
+
 @functools.partial(stage, optimised=True)
-def detours(problem: Problem, seed: Array) -> Detours:
-    """Each `seed` gives the search other samples."""
+def detours(problem: Problem, cautious: Array) -> Detours:
+    """A `cautious` search also has other samples. It ends at the first leg that is blocked."""
 
-    def search(leg: Array, blocked: Array) -> tuple[Array, tuple[Array, Array]]:
-        ends = jax.tree.map(
-            lambda x: x[leg + np.arange(2)], Nodes(problem.stops, problem.configurations)
-        )
-
-        def straighten(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return _straightened(problem, leg, state[0][::-1], row(ends, 1 - index % 2))
-
-        way, found = _connect(problem, leg, ends, seed)
-        way, count = jax.lax.fori_loop(0, 2 * PASSES * found, straighten, (way, 0 * leg))
-        found &= count <= CORNERS + 1
-        blocked = jnp.where((blocked > 0) | found, blocked, leg + 1)
-        return blocked, (way[1 : CORNERS + 1], jnp.maximum(count - 1, 0) * found)
+    def search(index: Array, blocked: Array) -> tuple[Array, list[Array]]:
+        leg = _Leg(problem, index, jnp.where(cautious, 1 / CAUTION, 1.0))
+        seconds, *found = _quickest(leg, ROUNDS * cautious.astype(int), ROUNDS * (blocked == 0))
+        return jnp.where((blocked == 0) & jnp.isinf(seconds), index + 1, blocked), found
 
     legs = problem.schedule.used - 1
-    blocked, found = sweep(search, legs, 0 * legs, len(problem.stops) - 1)
-    return Detours(*found, blocked)
+    blocked, (corners, used) = sweep(search, legs, 0 * legs, len(problem.stops) - 1)
+    return Detours(corners, used, blocked)

@@ -28,6 +28,7 @@ class Basis(NamedTuple):
     Attributes:
         jets: the jet at the start of each span.
         samples: the jet at three places in each span, and at the end; `weights` integrate there.
+        intervals: from each sample to the further of its neighbours.
         hull: the Bézier control values of each derivative on each span, which enclose it.
         squares: the integral of each derivative's square, as a quadratic form.
     """
@@ -36,6 +37,7 @@ class Basis(NamedTuple):
     jets: Float[Any, "spans K+2 coefficients"]
     samples: Float[Any, "samples K+1 coefficients"]
     weights: Float[Any, " samples"]
+    intervals: Float[Any, " samples"]
     hull: Float[Any, "rows coefficients"]
     squares: Float[Any, "K+1 coefficients coefficients"]
 
@@ -72,7 +74,9 @@ def basis_on(order: int, knots: np.ndarray) -> Basis:
     weights[SAMPLES_PER_SPAN::SAMPLES_PER_SPAN] += widths * _WEIGHTS[0]
     hulls = [np.vstack([_bezier(jets[:, n:], widths), end[:, n]]) for n in range(order + 1)]
     squares = np.einsum("snc,snd->ncd", samples * weights[:, None, None], samples)
-    return Basis(knots, jets, samples, weights, np.vstack(hulls), squares)
+    steps = np.pad(np.outer(widths, np.diff(_PLACES, append=1.0)).ravel(), 1)
+    intervals = np.maximum(steps[:-1], steps[1:])
+    return Basis(knots, jets, samples, weights, intervals, np.vstack(hulls), squares)
 
 
 @functools.cache

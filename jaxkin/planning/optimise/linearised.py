@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxkin.algebra.jets import total
 from jaxkin.planning.optimise.transcription import Block, Forms, Known, Rows, Transcription
 from jaxkin.planning.padding import blank, ungrouped
-from jaxkin.planning.terms import Context, Function
+from jaxkin.planning.terms import CLEARANCE, Context, Function
 
 # Friction's sign is in doubt over about so many spans, which the samples can follow.
 CREEP = 2.0
@@ -79,11 +79,11 @@ def _joined(*slopes: Array) -> Array:
 
 
 def _slopes(
-    program: Transcription, blocks: Block, curves: Array, known: Known
+    program: Transcription, blocks: Block, windows: Array, curves: Array, known: Known
 ) -> tuple[Array, Array, Any]:
     """The values at the samples, and their slopes by each sample's own jet."""
     values, push, extra = jax.linearize(
-        lambda x: program.read(blocks, x, known), curves, has_aux=True
+        lambda x: program.read(blocks, windows, x, known), curves, has_aux=True
     )
     count, inputs = values.shape[-1], math.prod(curves.shape[2:])
     if count < inputs:
@@ -159,7 +159,7 @@ def linearise(
     curves, forms = jax.vmap(program.samples)(blocks, windows)
     creep = CREEP / program.spans * jax.vmap(program.problem.creep)(curves)
     known = known._replace(creep=jnp.where(early, creep, known.creep))
-    values, slopes, (known, failed) = _slopes(program, blocks, curves, known)
+    values, slopes, (known, failed) = _slopes(program, blocks, windows, curves, known)
     quantities = program.problem.quantities
     own = quantities.named("value")[program.sampled[: len(program.gains.scalars[0])]]
 
@@ -176,6 +176,12 @@ def linearise(
     def one(block: Block, point: Any, forms: Forms, values: Array, *by_jet: Array) -> Model:
         window, _, multipliers, copies = point
         chained, curved = (_chained(program, forms, x) for x in by_jet)
+        if (strided := quantities.named(CLEARANCE)[program.sampled]).any():
+            # A clearance reads the velocity times the interval, which grows with the duration.
+            velocities = forms.values.reshape(program.problem.size, -1, len(values))[:, 1].T
+            columns = np.flatnonzero(strided)
+            growth = jnp.sum(by_jet[0][:, columns, 1] * velocities[:, None], axis=2)
+            chained = chained.at[program.band.join + program.band.inner, columns].add(growth.T)
         hull, gains = program.hull(block, window), program.row_gains(block)
         scalars, vectors, efforts, _, smooth = program.parts(chained)
         vectors *= gains.norms[:, None]

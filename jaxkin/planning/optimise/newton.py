@@ -23,6 +23,8 @@ OFF_CENTRE = 0.01
 AIMED_ERROR, MOST_ERROR, MOST_TRIES, MISS = 0.3, 2.0, 20, 0.02
 # The damping's least value, and the factors by which it may change in a step.
 LEAST_DAMPING, DAMPING_CHANGE = 1e-4, (0.7, 3.0)
+# No step takes a block deeper into an obstacle by more than this level, or it might not come out.
+DEEPER = float(__import__("os").environ.get("DEEPER", 0.04))
 # Above this gap, the program may still be adapted to the motion.
 EARLY = 1e-2
 
@@ -150,6 +152,10 @@ def arrive(
     )
     rows, (bounds, ties) = model.rows, row_kinds(model.jacobian.gains)
     slacks = jnp.where(start[0] > 0, jnp.maximum(jnp.abs(rows), start[1]), point.slacks)
+    # An obstacle curves away from its tangent, so a step often leaves more room than it foresaw.
+    # That is no error, and the slack takes it up.
+    convex = program.clearance_rows
+    slacks = jnp.where(convex, jnp.maximum(slacks, -rows), slacks)
     slacks = jnp.where(bounds, slacks, 0.0)
     # The multipliers take their whole step, and each stays positive by itself.
     least = (start[0] + OFF_CENTRE * state.target) / slacks
@@ -157,9 +163,14 @@ def arrive(
     multipliers = jnp.where(bounds, jnp.maximum(point.multipliers, least), point.multipliers)
     point, forces = Point(point.windows, slacks, multipliers, model.copies), jnp.abs(multipliers)
     miss = jnp.where((bounds | ties) & (a > 0), rows - before.rows - a * row_change, 0.0)
+    miss = jnp.where(convex, jnp.maximum(miss, 0.0), miss)
     residuals = rows + slacks - SOFTNESS * multipliers
     missed = forces * (jnp.abs(residuals) + model.shortfalls)
     passed = jnp.minimum(miss, residuals) / (1 + jnp.abs(before.rows))
+    if convex.any():
+        deeper = rows - before.rows.max(axis=1, keepdims=True, where=convex & bounds, initial=0.0)
+        deeper = jnp.where(convex & bounds & (a > 0), deeper / DEEPER, -np.inf)
+        passed = jnp.maximum(passed, deeper * MOST_ERROR / MISS)
     violations = jnp.where(bounds, rows + model.shortfalls, ties * jnp.abs(rows))
     found = _reduced([slacks * multipliers, missed, forces * jnp.abs(miss)], [passed, violations])
     products, _, error, passed, _ = found

@@ -191,6 +191,12 @@ class Transcription(eqx.Module):
         parts: Any = joints[:, self.hull_rows[1]].mT, both[..., None] + samples
         return Rows(*parts, norms[:, None] + samples, self.heated, reach, np.array([none]))  # type: ignore[call-arg]
 
+    @property
+    def clearance_rows(self) -> np.ndarray:
+        """Which of a block's rows, in one list, bound a distance."""
+        owners = np.concatenate([part.ravel() for part in self.row_owners])
+        return np.append(self.problem.quantities.named(CLEARANCE), False)[owners]
+
     def basis(self, block: Block) -> Basis:
         return row(graded_bases(self.problem.order), block.grading)
 
@@ -299,11 +305,12 @@ class Transcription(eqx.Module):
         own = (jnp.repeat(x, known.configurations.shape[1], 0) for x in (blocks.leg, known.creep))
         return Context(ungrouped(known.configurations), *own)
 
-    def read(self, blocks: Block, curves: Array, known: Known) -> tuple[Array, Any]:
+    def read(self, blocks: Block, windows: Array, curves: Array, known: Known) -> tuple[Array, Any]:
         """At some blocks' samples: the `columns`, the costs, and what is smoothed."""
-        values, configurations, status = self.problem.read(
-            self.terms, ungrouped(curves), self.context(blocks, known)
-        )
+        intervals = jnp.asarray(graded_bases(self.problem.order).intervals)[blocks.grading]
+        intervals *= jnp.exp(self.log_duration(windows))[:, None]
+        context = self.context(blocks, known)._replace(interval=intervals.reshape(-1, 1))
+        values, configurations, status = self.problem.read(self.terms, ungrouped(curves), context)
         kept, end = self.columns
         if not np.array_equal(kept, np.arange(end)):
             values = jnp.hstack([values[:, kept], values[:, end:]])
@@ -407,7 +414,7 @@ class Transcription(eqx.Module):
 
     def evaluate(self, blocks: Block, windows: Array, known: Known) -> tuple[Rows, Array, Array]:
         """The rows, the cost and the regulariser of each of some blocks."""
-        values, _ = self.read(blocks, jax.vmap(self.samples)(blocks, windows)[0], known)
+        values, _ = self.read(blocks, windows, jax.vmap(self.samples)(blocks, windows)[0], known)
 
         def one(block: Block, window: Array, own: Array) -> tuple[Rows, Array, Array]:
             rows = self.rows(block, window, self.hull(block, window).values, own)

@@ -260,7 +260,7 @@ def _clearances(mechanism: Mechanism, limit: Clearance) -> list[_Part]:
     margins = {"scene": limit.margin, "links": limit.self_margin}
     parts = Pairing.of(mechanism, limit.shapes, limit.scene).parts()
     return [
-        _Part(Distances(own), [_Row(Label(x, CLEARANCE, 0, "m", "lower"), margins[x])], [limit])
+        _Part(Distances(own, margins[x]), [_Row(Label(x, CLEARANCE, 0, "m", "lower"), margins[x])], [limit])
         for x, own in parts.items()
     ]
 

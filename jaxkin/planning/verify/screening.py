@@ -87,7 +87,7 @@ def _with_zones(problem: Problem, at_rest: Array) -> Problem:
     sizes = jnp.where(quantities.named("position") & ~((sizes > 0) & (sizes < reach)), reach, sizes)
     sizes = jnp.where(condition, bounds, sizes)
     sizes = jnp.where(
-        quantities.named(CLEARANCE), scale * float(__import__("os").environ.get("ZONE", 1)), sizes
+        quantities.named(CLEARANCE), scale, sizes
     )
     zones = jax.lax.stop_gradient(ZONE * jnp.where(jnp.isfinite(sizes), sizes, 1.0))
     quantities = dataclasses.replace(quantities, bounds=bounds, zones=zones)

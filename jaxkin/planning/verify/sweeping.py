@@ -45,7 +45,7 @@ def swept(problem: Problem, spline: Spline, found: Survey, allowance: float) -> 
         motion: Any = problem.instants(advance(jets, middles, problem.order + 1), contexts).motion
         rates = advance(jnp.abs(motion.coordinates[:, 1:]), width / 2, 0)[:, 0]
         distances, times = clear_for(
-            problem.mechanism, quantities, motion.coordinates[:, 0], rates, context.leg, True
+            problem.mechanism, quantities, motion.coordinates[:, 0], rates, context.leg, 0.0
         )
         distances = jnp.where(motion.ok[:, None], distances, np.nan)
         cleared = jnp.argmin(jnp.append(times >= width / 2, False))
