@@ -17,8 +17,10 @@ from jaxkin.proximity.sweeps import time_clear
 
 # The least distance has a kink wherever two pairs are equally near, as they often are at an
 # optimum. So at each sample the solver has a row for each of this many nearest pairs.
-NEAREST = int(__import__("os").environ.get("NEAREST", 4))
-E = __import__("os").environ.get
+NEAREST = 4
+# The solver's shapes are grown for a stride this much longer than the velocity at a sample gives.
+# The rest is for the change of that velocity, and for the curvature of the way.
+STRIDE = 1.5
 # Between two samples a distance may fall this share of the length scale below its margin.
 SLACK = 1e-5
 
@@ -44,7 +46,7 @@ class Distances(Term):
             return jnp.minimum(least_distance(mechanism, self.pairing, jets[:, 0])[:, None], far)
         if not self.count:
             return far
-        stride = float(E("GROW", 1.5)) * jets[:, 1] * instants.context.interval, jnp.full(len(jets), self.margin)
+        stride = STRIDE * jets[:, 1] * instants.context.interval, jnp.full(len(jets), self.margin)
         own = self.pairing, jets[:, 0], None if self.pairing.pairs else stride, self.count
         return jnp.minimum(least_distances(mechanism, *own), far)
 
@@ -66,7 +68,7 @@ def clear_for(
     quantities: Quantities,
     coordinates: Float[Array, "samples coordinates"],
     rates: Float[Array, "samples coordinates"],
-    leg: Int[Array, ""],
+    leg: Int[Array, " *samples"],
     give: Any,
 ) -> tuple[Float[Array, "samples clearances"], Float[Array, " samples"]]:
     """Each clearance that holds on this leg, and the time for which all are sure to be kept.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxkin.kinematics.status import REASONS, Status
 from jaxkin.planning.padding import chosen, rank
-from jaxkin.planning.terms import Label
+from jaxkin.planning.terms import CLEARANCE, Label
 
 
 class PlanStatus(enum.IntEnum):
@@ -84,10 +84,29 @@ def _limit(label: Label, value: float, bound: float) -> str:
     )
 
 
-def explained(fault: Fault, labels: tuple[Label, ...], bounds: Any, binding: Any) -> str:
-    """A concrete fault in words. `binding` tells the quantities that are at their `bounds`."""
+_UNNAMED = {"scene": "a link and an obstacle", "links": "two links"}
+
+
+def too_near(fault: Fault, labels: tuple[Label, ...]) -> bool:
+    """Whether a concrete fault is that of a clearance."""
+    passed = int(fault.status) in (PlanStatus.WAYPOINT_PAST_LIMIT, PlanStatus.LIMIT_EXCEEDED)
+    return passed and labels[int(fault.detail)].quantity == CLEARANCE
+
+
+def explained(
+    fault: Fault, labels: tuple[Label, ...], bounds: Any, binding: Any, pair: str = ""
+) -> str:
+    """A concrete fault in words. `binding` tells the quantities that are at their `bounds`, and
+    `pair` names the two things that are `too_near`, where they are known."""
     status, waypoint, detail, value, place = (np.asarray(x).item() for x in fault)
     where = place_in_words(fault)
+    if too_near(fault, labels):
+        pair = pair or _UNNAMED[labels[detail].subject]
+        gap = f"overlap by {-value:.4g} m" if value < 0 else f"are {value:.4g} m apart"
+        reason = f"{pair} {gap}, against a margin of {bounds[detail]:.4g} m"
+        if status == PlanStatus.LIMIT_EXCEEDED:
+            return f"{where}, no motion was found that keeps the clearance: {reason}"
+        return f"at waypoint {waypoint}, {reason}" if place < 0 else f"{where}, {reason}"
     match PlanStatus(status):
         case PlanStatus.BAD_INPUT:
             return (

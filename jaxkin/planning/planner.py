@@ -13,8 +13,9 @@ from jaxtyping import Array
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning.guess.warm import Previous
 from jaxkin.planning.limits import Requirement, Values
-from jaxkin.planning.posing import pose, refusal
+from jaxkin.planning.posing import pose
 from jaxkin.planning.postures import with_postures
+from jaxkin.planning.refusals import raise_if_too_near, refusal
 from jaxkin.planning.request import request as checks
 from jaxkin.planning.request.legs import Legs, named_by
 from jaxkin.planning.request.request import Calendar, Request, Route
@@ -67,8 +68,8 @@ def plan(
         waypoints: (..., count, active). With `frame`, places (..., count, 3) of its `point` in the
             world, or its poses (..., count, 4, 4). Or a fixed path to be timed: a smooth JAX
             function from a number in [0, 1] to one such waypoint.
-        limits: `JointLimits`, `PointLimits`, `AngularLimits`, `EffortLimits`, `Constraint`s
-            and `Cost`s.
+        limits: `JointLimits`, `PointLimits`, `AngularLimits`, `EffortLimits`,
+            `collision.Clearance`s, `Constraint`s and `Cost`s.
         blend: go on straight lines between the waypoints, and leave them this far before each
             corner: in metres with `frame`, and otherwise in the coordinates' own units. One
             number, or one for each corner or each waypoint. At a radius of 0 the motion stops.
@@ -178,9 +179,11 @@ def _plan(
     pose_at = functools.partial(pose, request, calendar.anchors, np.asarray(route.brake))
     posed = with_postures(request, pose_at, previous, route)
     if not is_traced(posed) and np.asarray(posed.fault.status):
-        raise refusal(request, posed)
+        raise refusal(request, calendar.anchors, posed)
     report(1, 3)
     verdict = solve(posed.problem, previous, route)
+    if not is_traced(verdict):
+        raise_if_too_near(request, calendar.anchors, posed.problem, verdict)
     report(2, 3)
     found = finished(posed.problem, verdict, posed.fault, calendar, posed.places)
     report(3, 3)

@@ -7,27 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkin.errors import JaxkinError
 from jaxkin.kinematics.forward import forward
 from jaxkin.kinematics.status import Status
 from jaxkin.planning.conveyor import Belts, Conveyor
 from jaxkin.planning.faults import (
     Fault,
     PlanStatus,
-    explained,
     fault_if,
     first_fault,
-    place_in_words,
     waypoint_after,
 )
-from jaxkin.planning.limits import derivative_name
 from jaxkin.planning.padding import subdivided
 from jaxkin.planning.path.blends import Course, blended_lines
 from jaxkin.planning.path.fitting import CLOSED
 from jaxkin.planning.path.following import TOLERANCE, follow
 from jaxkin.planning.path.tracks import tracked
 from jaxkin.planning.problem import Problem, active_units, assembled
-from jaxkin.planning.request.request import END_NAMES, Request
+from jaxkin.planning.request.request import Request
 from jaxkin.planning.request.waypoints import without_near_repeats
 from jaxkin.planning.splines import Spline, composed
 from jaxkin.planning.verify.screening import screened
@@ -86,7 +82,7 @@ def pose(
         rates, nearest, astray = _rates_along(request, path, targets)
         timed = jnp.where(jnp.isnan(due), 0.0, stops[:, 0])
         twice = ~jnp.isnan(due[1:]) & (timed[1:] == jax.lax.cummax(timed)[:-1])
-        again = fault_if(twice.any(), PlanStatus.BAD_INPUT, anchors[1 + twice.argmax()], _ONE_PLACE)
+        again = fault_if(twice.any(), PlanStatus.BAD_INPUT, anchors[1 + twice.argmax()], ONE_PLACE)
         fault = first_fault(fault, astray, again)
         clue = last, nearest
     else:
@@ -122,7 +118,7 @@ def pose(
 
 
 # Details of a bad input, beside the order of a rate that leaves the path.
-_BACKWARDS, _ONE_PLACE, _OPEN, _CANNOT_MOVE = -1, -2, -3, -4
+BACKWARDS, ONE_PLACE, OPEN, CANNOT_MOVE = -1, -2, -3, -4
 
 
 def _reached(
@@ -184,7 +180,7 @@ def _joint_rates(request: Request, targets: Array, configurations: Array) -> tup
         jets = jnp.hstack([targets[ends, None], rates])
         motion = request.space.solve(jets, None, configurations[ends])
     failed = (request.given_rows > 0) & ~motion.ok
-    fault = fault_if(failed.any(), PlanStatus.BAD_INPUT, ends[failed.argmax()], _CANNOT_MOVE)
+    fault = fault_if(failed.any(), PlanStatus.BAD_INPUT, ends[failed.argmax()], CANNOT_MOVE)
     return jnp.where((request.given_rows > 0)[:, None, None], motion.active[:, 1:], 0.0), fault
 
 
@@ -213,7 +209,7 @@ def _followed(request: Request, course: Course, marks: Array) -> tuple[Spline, A
         last = reached[jnp.maximum(jnp.argmax(causes != 0) - 1, 0)]
         gap = jnp.abs(path(jnp.ones(()), 0) - path.jets[0, 0]) / active_units(mechanism)
         is_open = request.periodic & (gap.max() > CLOSED)
-        faults.append(fault_if(is_open, PlanStatus.BAD_INPUT, 0, _OPEN))
+        faults.append(fault_if(is_open, PlanStatus.BAD_INPUT, 0, OPEN))
     elif mechanism.topology.closures:
         fixed, capacity = jax.lax.stop_gradient(path), 2 * len(path.knots) + ASSEMBLED_PLACES
         parts = jnp.maximum(jnp.ceil(fixed.widths * ASSEMBLED_PLACES), 2).astype(int)
@@ -256,36 +252,5 @@ def _rates_along(
     allowed = OFF_PATH * (jnp.linalg.norm(rates, axis=2) + own)
     off = jnp.hstack([given & ~(jnp.linalg.norm(nearest - rates, axis=2) <= allowed), speed < 0])
     end, row = jnp.unravel_index(jnp.argmax(off), off.shape)
-    detail = jnp.where(row < order - 1, row + 1, _BACKWARDS)
+    detail = jnp.where(row < order - 1, row + 1, BACKWARDS)
     return found[:, 1:], nearest * units, fault_if(off.any(), PlanStatus.BAD_INPUT, end, detail)
-
-
-def refusal(request: Request, posed: Posed) -> JaxkinError:
-    """The error for a concrete fault, in the terms of the request."""
-    space, quantities = request.space, posed.problem.quantities
-    fault = posed.fault
-    status, waypoint, detail = map(int, fault[:3])
-    if status == PlanStatus.BAD_INPUT and detail:
-        name = END_NAMES[min(waypoint, 1)]
-        words = {
-            _BACKWARDS: f"the velocity of {name} points backwards along the path",
-            _CANNOT_MOVE: f"{space.frame!r} cannot move as {name} asks",
-            _OPEN: "a periodic path must end with the coordinates that it starts with",
-            _ONE_PLACE: f"waypoint {waypoint} has a later time than one at the same place on the "
-            "path: give a `dwell` there",
-        }
-        if detail in words:
-            return JaxkinError(words[detail])
-        own = ", ".join(f"{x:.6g}" for x in np.asarray(posed.clue[1])[waypoint, detail - 1])
-        return JaxkinError(
-            f"the {derivative_name(detail)} of {name} leaves the path. The nearest that follows "
-            f"it is ({own})" + "; or leave that row out" * (detail > 1)
-        )
-    if space.frame is not None and status == PlanStatus.WAYPOINT_OUT_OF_REACH:
-        return space.unreachable(f"waypoint {waypoint}", detail)
-    if space.frame is not None and status == PlanStatus.NO_WAY:
-        targets = request.targets
-        poses = targets.posed if isinstance(targets, Course) else targets.ndim == 3
-        cause = space.singularity(np.asarray(posed.clue[0]), poses)
-        return space.unreachable(place_in_words(fault).removeprefix("at "), detail, cause)
-    return JaxkinError(explained(fault, quantities.labels, np.asarray(quantities.bounds), ()))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkin.kinematics.inverse import goal_of, starts_without_guess
 from jaxkin.kinematics.structure import Structure, structure_of
+from jaxkin.planning.clearance import clear_for, clearances
 from jaxkin.planning.control import differentiated_as, either, repeat
 from jaxkin.planning.guess.start import Guess, cold_guess
 from jaxkin.planning.guess.warm import Previous, remainder, warm_guess
@@ -72,10 +73,19 @@ class Arm(eqx.Module):
         return self.settled(self.near(self.targets, references), postures)
 
     def length(self, postures: Postures) -> Array:
-        """The way of the coordinate that goes furthest on each leg; infinite beyond the limits."""
+        """The way of the coordinate that goes furthest on each leg; infinite beyond the limits, or
+        without the clearance of the legs on both sides."""
         lower, upper = self.space.mechanism.position_limits.T
         legs = jnp.abs(jnp.diff(self.space.active(postures), axis=0)) / self.problem.units
         within = jnp.all((lower <= postures) & (postures <= upper))
+        if clearances(quantities := self.problem.quantities):
+            index, last = np.arange(len(postures)), self.problem.schedule.used - 2
+            beside, twice = (
+                jnp.clip(np.append(index - 1, index), 0, last),
+                jnp.tile(postures, (2, 1)),
+            )
+            _, times = clear_for(self.problem.mechanism, quantities, twice, 0 * twice, beside, 0.0)
+            within &= jnp.all(times > 0)
         return jnp.where(within, legs.max(axis=1).sum(), np.inf)
 
     def through(self, postures: Postures, along: Array | None) -> Problem:
@@ -174,7 +184,11 @@ def _nearest(arm: Arm, given: Postures) -> tuple[Postures, Array]:
     Also whether any are within the limits.
     """
     starts = starts_without_guess(arm.structure, arm.space.mechanism)
-    starts = jnp.where(arm.free[0], starts, given[0]) if arm.space.guess is None else given[:1]
+    if clearances(arm.problem.quantities):
+        # The postures next to a first one that is given may well collide.
+        starts = jnp.vstack([given[:1], starts])
+    else:
+        starts = jnp.where(arm.free[0], starts, given[0]) if arm.space.guess is None else given[:1]
 
     def step(index: Array, last: Postures) -> tuple[Postures, Postures]:
         target = row(arm.targets, index)

@@ -119,6 +119,7 @@ def link_pairs(
 
     Links are joined if they are one body, or have a joint or a closure between them. A body without
     shapes that joins just two others, as the cross of a universal joint, counts as part of a joint.
+    A carried part is joined to the body that carries it, and to nothing else.
     """
     own = [end_joints(topology, link) for link in links]
     # A rod is a body of its own, under its name.
@@ -137,9 +138,11 @@ def link_pairs(
         if body not in bodies and len(joined[body]) == 2:
             for first, second in itertools.permutations(joined[body]):
                 joined[first] = joined[first] - {body} | {second}
+    carried = [link.frame not in (None, link.name) for link in links]
     return tuple(
         (a, b)
         for a, b in itertools.combinations(range(len(links)), 2)
-        if bodies[a] not in {bodies[b], *joined[bodies[b]]}
+        if bodies[a] != bodies[b]
+        and (carried[a] or carried[b] or bodies[a] not in joined[bodies[b]])
         and {links[a].name, links[b].name} not in skip
     )

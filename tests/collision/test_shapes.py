@@ -103,6 +103,14 @@ def test_a_carried_part_counts_against_links_that_it_is_not_touching():
     assert len(bare.links) == len(bare.radii) == 3 and not bare.skip
 
 
+def test_a_carried_part_counts_against_the_links_next_to_its_own():
+    delta = catalog.delta()
+    shapes = Shapes.skeleton(delta).carrying("platform", Sphere(0.03))
+    pairs = link_pairs(delta.topology, shapes.links, shapes.skip)
+    names = {shapes.links[a].name for a, b in pairs if shapes.links[b].name == "part"}
+    assert names == {f"{link}{n}" for link in ("arm", "forearm") for n in (1, 2, 3)}
+
+
 BALL = Shapes(ARM, {"tool": Sphere(0.1)})
 
 

@@ -30,7 +30,7 @@ ROUNDS = 2048
 LONGEST, CORNERS = 512, 15
 # The quickest of so many ways is taken, or of as many as are found in so many rounds.
 WAYS, EASY = 8, 256
-# A cautious search takes steps this much shorter, so that it finds no gap that is barely too narrow.
+# A cautious search takes steps this much shorter, and so takes no gap that is barely too narrow.
 CAUTION = 16
 # Nodes are compared with their targets so many at a time.
 CHUNK = 256

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxkin.planning.clearance import clearances
+from jaxkin.planning.guess.detours import CORNERS
 from jaxkin.planning.guess.profile import Profile
 from jaxkin.planning.optimise.basis import GRADINGS, block_spans, graded_bases
 from jaxkin.planning.optimise.transcription import band_of
@@ -54,6 +56,9 @@ def capacity_of(problem: Problem) -> int:
     blocks = 4 * len(problem.stops)
     if problem.path is not None:
         blocks = max(6 * len(problem.path.jets) // 5, blocks * (len(problem.stops) > 8))
+    elif clearances(problem.quantities):
+        # Each straight piece of a detour needs a block.
+        blocks = max(blocks, (CORNERS + 1) * (len(problem.stops) - 1) - 40 * width)
     return width * (40 + -(-blocks // width))
 
 

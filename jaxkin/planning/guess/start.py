@@ -167,11 +167,12 @@ def _following_profile(
         ends = jnp.stack([leg == leg[0], leg == leg[-1]])
         own = ends[:, :-1] @ jnp.where(jnp.arange(len(mesh.seconds)) < mesh.used, mesh.seconds, 0)
         flows = (moves.any() | (problem.smoothing > 0) | problem.riding.any()) & ~cautious
-        factors = jnp.select(
-            list(ends & moves[:, None]),
-            list(legs / own),
-            jnp.where(cautious, CAUTIOUS, WITHOUT_STOPS),
-        )
+        usual, moving = jnp.where(cautious, CAUTIOUS, WITHOUT_STOPS), legs / own
+        if way is not None:
+            # Those seconds are for the straight way, and a detour takes longer.
+            bent = way.used[leg[np.array([0, -1])] - 1] > 0
+            moving = jnp.maximum(moving, usual * bent)
+        factors = jnp.select(list(ends & moves[:, None]), list(moving), usual)
         mesh = mesh._replace(seconds=mesh.seconds * factors[:-1])
         held &= ~(flows | jnp.any(ends & moves[:, None], axis=0))[:, None]
         stops = asked.marked & ~flows

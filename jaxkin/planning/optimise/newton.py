@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxkin.planning.optimise import linearised
 from jaxkin.planning.optimise.transcription import LEEWAY, Block, Known, Transcription
 from jaxkin.planning.padding import row, sweep
+from jaxkin.planning.terms import CLEARANCE
 
 # The solver ends at this gap, and δ is this small.
 GAP, SOFTNESS = 2e-5, 1e-10
@@ -24,7 +25,7 @@ AIMED_ERROR, MOST_ERROR, MOST_TRIES, MISS = 0.3, 2.0, 20, 0.02
 # The damping's least value, and the factors by which it may change in a step.
 LEAST_DAMPING, DAMPING_CHANGE = 1e-4, (0.7, 3.0)
 # No step takes a block deeper into an obstacle by more than this level, or it might not come out.
-DEEPER = float(__import__("os").environ.get("DEEPER", 0.04))
+DEEPER = 0.04
 # Above this gap, the program may still be adapted to the motion.
 EARLY = 1e-2
 
@@ -154,7 +155,7 @@ def arrive(
     slacks = jnp.where(start[0] > 0, jnp.maximum(jnp.abs(rows), start[1]), point.slacks)
     # An obstacle curves away from its tangent, so a step often leaves more room than it foresaw.
     # That is no error, and the slack takes it up.
-    convex = program.clearance_rows
+    convex = np.append(program.problem.quantities.named(CLEARANCE), False)[program.flat_owners]
     slacks = jnp.where(convex, jnp.maximum(slacks, -rows), slacks)
     slacks = jnp.where(bounds, slacks, 0.0)
     # The multipliers take their whole step, and each stays positive by itself.

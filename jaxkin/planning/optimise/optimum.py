@@ -81,8 +81,8 @@ def _forces(
     seconds = jax.vmap(program.heating)(blocks, windows).sum(axis=2)
     rows = jax.vmap(linearised.shaped, (None, 0))(program, jnp.abs(multipliers))
     multipliers = jax.vmap(linearised.flat)(rows._replace(heats=rows.heats * seconds))
-    owners = np.concatenate([part.ravel() for part in program.row_owners])
-    sums = multipliers @ jax.nn.one_hot(owners, len(program.problem.quantities.labels) + 1)
+    columns = len(program.problem.quantities.labels) + 1
+    sums = multipliers @ jax.nn.one_hot(program.flat_owners, columns)
     return jnp.where((jnp.arange(len(sums)) < count)[:, None], sums, 0.0)
 
 

@@ -192,10 +192,8 @@ class Transcription(eqx.Module):
         return Rows(*parts, norms[:, None] + samples, self.heated, reach, np.array([none]))  # type: ignore[call-arg]
 
     @property
-    def clearance_rows(self) -> np.ndarray:
-        """Which of a block's rows, in one list, bound a distance."""
-        owners = np.concatenate([part.ravel() for part in self.row_owners])
-        return np.append(self.problem.quantities.named(CLEARANCE), False)[owners]
+    def flat_owners(self) -> np.ndarray:
+        return np.concatenate([part.ravel() for part in self.row_owners])
 
     def basis(self, block: Block) -> Basis:
         return row(graded_bases(self.problem.order), block.grading)

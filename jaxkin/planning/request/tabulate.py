@@ -258,11 +258,11 @@ def _efforts(mechanism: Mechanism, limit: Any, legs: Legs) -> _Part:
 
 def _clearances(mechanism: Mechanism, limit: Clearance) -> list[_Part]:
     margins = {"scene": limit.margin, "links": limit.self_margin}
-    parts = Pairing.of(mechanism, limit.shapes, limit.scene).parts()
-    return [
-        _Part(Distances(own, margins[x]), [_Row(Label(x, CLEARANCE, 0, "m", "lower"), margins[x])], [limit])
-        for x, own in parts.items()
-    ]
+    parts = []
+    for name, pairing in Pairing.of(mechanism, limit.shapes, limit.scene).parts().items():
+        row = _Row(Label(name, CLEARANCE, 0, "m", "lower"), margins[name])
+        parts.append(_Part(Distances(pairing, margins[name]), [row], [limit]))
+    return parts
 
 
 def _vectors(limit: Any, shared: Sequence[Any], legs: Legs) -> _Part:

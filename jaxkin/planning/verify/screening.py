@@ -17,7 +17,7 @@ from jaxkin.planning.verify.verdict import ALLOWANCE
 ZONE = 0.25
 # By default the condition may reach this many times its worst value at a waypoint.
 CONDITION_FACTOR = 10.0
-# The weight is checked at this many even places of a fixed path, and at its knots.
+# Weight and clearance are checked at this many even places of a fixed path, and at its knots.
 WEIGHED_PLACES = 201
 
 
@@ -31,7 +31,7 @@ def screened(problem: Problem, braking: Array) -> tuple[Problem, Fault]:
     waypoints = jnp.append(jnp.arange(len(problem.stops)), jnp.array([0, count - 1]))
     places, shares = problem.stops[waypoints], jnp.full(len(waypoints), -1.0)
     ends = len(waypoints) + np.array([-2, -1])
-    if problem.path is not None and quantities.named(EFFORT, CURVE).any():
+    if problem.path is not None and quantities.named(EFFORT, CURVE, CLEARANCE).any():
         along = jnp.append(np.linspace(0, 1, WEIGHED_PLACES), problem.path.knots)
         waypoints = jnp.append(waypoints, waypoint_after(problem.stops[:, 0], along))
         places, shares = jnp.vstack([places, along[:, None]]), jnp.append(shares, along)
@@ -86,9 +86,7 @@ def _with_zones(problem: Problem, at_rest: Array) -> Problem:
     bounds = jnp.where(condition & jnp.isnan(bounds), default, bounds)
     sizes = jnp.where(quantities.named("position") & ~((sizes > 0) & (sizes < reach)), reach, sizes)
     sizes = jnp.where(condition, bounds, sizes)
-    sizes = jnp.where(
-        quantities.named(CLEARANCE), scale, sizes
-    )
+    sizes = jnp.where(quantities.named(CLEARANCE), scale, sizes)
     zones = jax.lax.stop_gradient(ZONE * jnp.where(jnp.isfinite(sizes), sizes, 1.0))
     quantities = dataclasses.replace(quantities, bounds=bounds, zones=zones)
     return dataclasses.replace(problem, quantities=quantities)
