@@ -83,8 +83,10 @@ def _optimised(given: Problem, earlier: Any, route: Route) -> Verdict:
             else either(index == 0, lambda: warm_guess(problem, earlier[0]), cold)
         )
         found = optimise(problem, guess, index)
-        status = on_host(found.verdict.fault.status)
+        status, optimal = on_host((found.verdict.fault.status, found.verdict.optimal))
         going = (status != PlanStatus.OK.value) & (status != PlanStatus.BLOCKED.value)
+        # An earlier plan may lead the solver astray, as when an obstacle has moved into its way.
+        going |= (index == 0) & ~optimal
         return going & (index < 2), index + 1, found
 
     first = np.ones((), int) if earlier is None else 1 - on_host(earlier[1])[0].astype(int)
