@@ -20,7 +20,7 @@ scene = collision.Scene({"bin": walls, "table": collision.HalfSpace(at=(0, 0, FL
 
 places = [[-0.12, 0.0, FLOOR + 0.07], [0.15, 0.03, FLOOR + 0.07]]
 limits = [
-    jk.EffortLimits(effort=15.0, payload=jk.Payload("platform", 0.3)),
+    jk.EffortLimits(effort=6.0, payload=jk.Payload("platform", 0.3)),
     jk.PointLimits("platform", snap=2e4),
     collision.Clearance(shapes, scene, MARGIN),
 ]
