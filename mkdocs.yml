@@ -76,6 +76,7 @@ nav:
       - gpu.md
   - Planning:
       - planning.md
+      - obstacles.md
       - drives.md
       - planning-files.md
       - planning-method.md
@@ -95,6 +96,7 @@ nav:
       - reference/jaxkin.md
       - reference/results.md
       - reference/catalog.md
+      - reference/collision.md
       - reference/dual.md
       - reference/export.md
       - reference/submodules.md
@@ -121,6 +123,10 @@ extra:
       title: The catalogue
       names:
         jaxkin.catalog:
+    collision:
+      title: Shapes and scenes
+      names:
+        jaxkin.collision:
     dual:
       title: Dual algebra
       names:

@@ -53,8 +53,12 @@ class Distances(Term):
     def rough(self) -> "Distances":
         return dataclasses.replace(self, count=0)
 
+    @property
+    def rows(self) -> int:
+        return min(NEAREST, len(self.pairing.table))
+
     def for_solver(self) -> "Distances":
-        return dataclasses.replace(self, count=min(NEAREST, len(self.pairing.table)))
+        return dataclasses.replace(self, count=self.rows)
 
 
 def clearances(quantities: Quantities) -> dict[int, Distances]:

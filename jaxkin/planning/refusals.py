@@ -82,7 +82,7 @@ def _collision(
 
 
 @stage
-def _configured(problem: Problem, place: Array, entry: Array) -> Float[Array, " coordinates"]:
+def _configured(problem: Problem, place: Any, entry: Any) -> Float[Array, " coordinates"]:
     curve = place * np.eye(problem.order + 1, 1)
     motion: Any = problem.instants(curve[None], problem.context(place[None], entry[None])).motion
     return motion.coordinates[0, 0]

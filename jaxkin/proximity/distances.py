@@ -122,7 +122,8 @@ class Placed(NamedTuple):
     @staticmethod
     def at(values: Any, mechanism: Any, pairing: Any, stride: Any = None) -> "Placed":
         """With a `stride`, a change of the coordinates and a margin, the shapes are `_grown`."""
-        geometry, topology, shapes = Geometry(mechanism), mechanism.topology, []
+        geometry, topology = Geometry(mechanism), mechanism.topology
+        shapes: list[list[Shape]] = []
         joints = [joint for link in pairing.links for joint in end_joints(topology, link)]
         bodies = joint_motions(geometry, [values, stride[0]] if stride else [values], joints, {})
         sizes = zip(pairing.ends, pairing.radii, strict=True)

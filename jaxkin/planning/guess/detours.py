@@ -47,12 +47,12 @@ class _Leg(NamedTuple):
     """The leg after a waypoint. On it, the links may `give` way as in `clear_for`."""
 
     problem: Problem
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     give: Float[Array, ""]
 
     @property
     def ends(self) -> _Nodes:
-        both = self.index + np.arange(2)
+        both = self.number + np.arange(2)
         return _Nodes(self.problem.stops[both], self.problem.configurations[both])
 
 
@@ -65,11 +65,11 @@ def _walk(leg: _Leg, starts: _Nodes, goals: Array, most: Any) -> tuple[_Nodes, A
         steps, going, reached, shares, nodes = state
         places = goals - (1 - shares[:, None]) * directions
         curves = jnp.stack([places, directions, *[0 * places] * (problem.order - 1)], axis=1)
-        context = Context(nodes.configurations, jnp.full(EDGES, leg.index), 0 * places)
+        context = Context(nodes.configurations, jnp.full(EDGES, leg.number), 0 * places)
         values, configurations, status = rough(problem).measure(curves, context)
         jets = problem.instants(curves, context).motion.coordinates  # type: ignore[union-attr]
         distances, times = clear_for(
-            problem.mechanism, quantities, jets[:, 0], jnp.abs(jets[:, 1]), leg.index, leg.give
+            problem.mechanism, quantities, jets[:, 0], jnp.abs(jets[:, 1]), leg.number, leg.give
         )
         levels = quantities.levels(values.at[:, quantities.named(CLEARANCE)].set(distances))
         going &= (status == 0) & jnp.all(~positional | ~(levels > 1 + ALLOWANCE), axis=1)
@@ -164,7 +164,7 @@ def _straightened(leg: _Leg, way: Array, start: _Nodes) -> tuple[Array, Array]:
 
     corners = jnp.tile(way[-1], (LONGEST, 1)).at[0].set(way[0])
     count, _, _, corners = jax.lax.while_loop(
-        lambda state: state[1] < lengths[-1], step, (0 * leg.index, 0.0, start, corners)
+        lambda state: state[1] < lengths[-1], step, (0 * leg.number, 0.0, start, corners)
     )
     return corners, count
 
@@ -182,7 +182,7 @@ def _quickest(leg: _Leg, first: Array, most: Array) -> tuple[Array, Array, Array
         ways, spent, best = state
         left = jnp.where(jnp.isinf(best[0]), most, EASY) - spent
         way, found, rounds = _connect(leg, first + spent, left)
-        way, count = jax.lax.fori_loop(0, 2 * found, back, (way, 0 * leg.index))
+        way, count = jax.lax.fori_loop(0, 2 * found, back, (way, 0 * leg.number))
         seconds = jnp.max(jnp.abs(jnp.diff(way, axis=0)) / speeds, axis=1).sum()
         own = seconds, way[1 : CORNERS + 1], jnp.maximum(count - 1, 0)
         better = found & (count <= CORNERS + 1) & (seconds < best[0])
@@ -193,7 +193,7 @@ def _quickest(leg: _Leg, first: Array, most: Array) -> tuple[Array, Array, Array
         more = (ways < WAYS) & (spent < EASY) & (corners > 0)
         return jnp.where(jnp.isinf(seconds), spent < most, more)
 
-    none = jnp.array(np.inf), jnp.zeros((CORNERS, problem.size)), 0 * leg.index
+    none = jnp.array(np.inf), jnp.zeros((CORNERS, problem.size)), 0 * leg.number
     return jax.lax.while_loop(may_gain, another, (0, 0 * first, none))[2]
 
 

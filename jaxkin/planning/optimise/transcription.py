@@ -171,7 +171,7 @@ class Transcription(eqx.Module):
         """How many rows each quantity has at a sample."""
         widths = np.ones(len(self.problem.quantities.labels), int)
         for index, term in clearances(self.problem.quantities).items():
-            widths[index] = term.for_solver().count * (self.problem.path is None)
+            widths[index] = term.rows * (self.problem.path is None)
         return widths
 
     @property

@@ -257,7 +257,7 @@ def _efforts(mechanism: Mechanism, limit: Any, legs: Legs) -> _Part:
 
 
 def _clearances(mechanism: Mechanism, limit: Clearance) -> list[_Part]:
-    margins = {"scene": limit.margin, "links": limit.self_margin}
+    margins: Any = {"scene": limit.margin, "links": limit.self_margin}
     parts = []
     for name, pairing in Pairing.of(mechanism, limit.shapes, limit.scene).parts().items():
         row = _Row(Label(name, CLEARANCE, 0, "m", "lower"), margins[name])

@@ -35,7 +35,7 @@ def swept(problem: Problem, spline: Spline, found: Survey, allowance: float) -> 
     def is_clear(distances: Array) -> Array:
         return jnp.all(levels(distances) <= 1 + allowance, axis=-1)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         span, start, width, _, _ = state
         jets, whole, context = row((spline.jets, spline.widths, found.contexts), span)
         rest = (whole - start) / CELLS
