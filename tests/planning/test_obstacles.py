@@ -64,9 +64,9 @@ def test_the_way_round_a_wall_is_as_quick_as_the_climb_allows():
     assert 0.01 - SLACK <= least < 0.012
     assert peak.binding and peak.price > 0 and peak.peak == pytest.approx(least, abs=1e-6)
     # y goes up by 0.46 and down again. It cruises at 1, loses 0.15 s at each end, and turns back at
-    # an acceleration of 5, which loses 7/60 s twice.
-    shortest = 2 * (0.46 + 0.15 + 0.1 + 1 / 600)
-    assert shortest <= plan.duration <= 1.01 * shortest
+    # an acceleration of 5, which loses 49/480 s twice.
+    shortest = 2 * (0.46 + 0.15 + 49 / 480)
+    assert shortest <= plan.duration <= 1.009 * shortest
     again = planned(walls(margin=0.01))
     np.testing.assert_array_equal(again.spline.jets, plan.spline.jets)
 
