@@ -78,15 +78,17 @@ class Arm(eqx.Module):
         lower, upper = self.space.mechanism.position_limits.T
         legs = jnp.abs(jnp.diff(self.space.active(postures), axis=0)) / self.problem.units
         within = jnp.all((lower <= postures) & (postures <= upper))
-        if clearances(quantities := self.problem.quantities):
-            index, last = np.arange(len(postures)), self.problem.schedule.used - 2
-            beside, twice = (
-                jnp.clip(np.append(index - 1, index), 0, last),
-                jnp.tile(postures, (2, 1)),
-            )
-            _, times = clear_for(self.problem.mechanism, quantities, twice, 0 * twice, beside, 0.0)
-            within &= jnp.all(times > 0)
+        if clearances(self.problem.quantities):
+            within &= self.are_clear(postures)
         return jnp.where(within, legs.max(axis=1).sum(), np.inf)
+
+    def are_clear(self, postures: Postures) -> Bool[Array, ""]:
+        """Whether each keeps the clearances of the leg before it and of the leg after it."""
+        problem, index = self.problem, np.arange(len(postures))
+        legs = jnp.clip(np.append(index - 1, index), 0, problem.schedule.used - 2)
+        twice = jnp.tile(postures, (2, 1))
+        _, times = clear_for(problem.mechanism, problem.quantities, twice, 0 * twice, legs, 0.0)
+        return jnp.all(times > 0)
 
     def through(self, postures: Postures, along: Array | None) -> Problem:
         """With the weight `along`, the free postures may shift along their self-motions."""

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkin.kinematics.forward import forward
+from jaxkin.kinematics.motion import Motion
 from jaxkin.kinematics.status import Status
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning.conveyor import Conveyor
@@ -22,11 +23,13 @@ FAR = 1e30
 
 
 class Reading(NamedTuple):
-    """The values of some terms at samples. A sample that failed keeps its guess."""
+    """The values of some terms at samples, and the motion that they were read from, if any
+    needs it. A sample that failed keeps its guess."""
 
     values: Float[Array, "samples values"]
     configurations: Float[Array, "samples coordinates"]
     status: Int[Array, " samples"]
+    motion: Motion | None
 
 
 class Schedule(NamedTuple):
@@ -131,7 +134,7 @@ class Problem(eqx.Module):
             status = jnp.where(lost, Status.SINGULAR.value, motion.status).astype(int)
             if guess.size:
                 guess = jnp.where(motion.ok[:, None], motion.coordinates[:, 0], guess)
-        return Reading(values, jax.lax.stop_gradient(guess), status)
+        return Reading(values, jax.lax.stop_gradient(guess), status, motion)
 
     def components(self, curve: Array, context: Context) -> Reading:
         """Every limited quantity, with three components for each vector.

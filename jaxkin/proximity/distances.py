@@ -247,6 +247,7 @@ def _pair_of_one(dtype: Any, first: Any, second: Any) -> Any:
     def shape(row: Any) -> Shape:
         return Shape(Vector(*row[1:4]), Vector(*row[4:]) if row[4:] else None, row[0])
 
+    # An obstacle's row is longer than that of any shape.
     if len(second) == len(first):
         return Output(gaps.between(shape(first), shape(second)))
     return Output(gaps.to_obstacle(shape(first), gaps.obstacle_of(second), dtype))

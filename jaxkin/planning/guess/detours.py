@@ -66,8 +66,9 @@ def _walk(leg: _Leg, starts: _Nodes, goals: Array, most: Any) -> tuple[_Nodes, A
         places = goals - (1 - shares[:, None]) * directions
         curves = jnp.stack([places, directions, *[0 * places] * (problem.order - 1)], axis=1)
         context = Context(nodes.configurations, jnp.full(EDGES, leg.number), 0 * places)
-        values, configurations, status = rough(problem).measure(curves, context)
-        jets = problem.instants(curves, context).motion.coordinates  # type: ignore[union-attr]
+        values, configurations, status, motion = rough(problem).measure(curves, context)
+        assert motion is not None
+        jets = motion.coordinates
         distances, times = clear_for(
             problem.mechanism, quantities, jets[:, 0], jnp.abs(jets[:, 1]), leg.number, leg.give
         )

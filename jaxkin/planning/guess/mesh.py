@@ -53,13 +53,13 @@ class Mesh(NamedTuple):
 def capacity_of(problem: Problem) -> int:
     """Room for so many blocks."""
     width = band_of(problem).blocks
-    blocks = 4 * len(problem.stops)
+    spare, blocks = 40 * width, 4 * len(problem.stops)
     if problem.path is not None:
         blocks = max(6 * len(problem.path.jets) // 5, blocks * (len(problem.stops) > 8))
     elif clearances(problem.quantities):
         # Each straight piece of a detour needs a block.
-        blocks = max(blocks, (CORNERS + 1) * (len(problem.stops) - 1) - 40 * width)
-    return width * (40 + -(-blocks // width))
+        blocks = max(blocks, (CORNERS + 1) * (len(problem.stops) - 1) - spare)
+    return spare + width * -(-blocks // width)
 
 
 def equidistributed(

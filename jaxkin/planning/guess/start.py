@@ -15,7 +15,8 @@ from jaxkin.planning.guess.moving import leg_durations
 from jaxkin.planning.guess.profile import CHUNK, Detours, along_lines, speed_profile
 from jaxkin.planning.optimise.banded import Band
 from jaxkin.planning.optimise.basis import block_spans, graded_bases
-from jaxkin.planning.optimise.transcription import Block, Meeting, Transcription
+from jaxkin.planning.optimise.blocks import Block, Meeting
+from jaxkin.planning.optimise.transcription import Transcription
 from jaxkin.planning.padding import rank, row, running_sum
 from jaxkin.planning.problem import Problem
 from jaxkin.runtime.binding.stages import stage

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkin.algebra.jets import total
-from jaxkin.planning.optimise.transcription import Block, Forms, Known, Rows, Transcription
+from jaxkin.planning.optimise.blocks import Block, Forms, Known, Rows
+from jaxkin.planning.optimise.transcription import Transcription
 from jaxkin.planning.padding import blank, ungrouped
 from jaxkin.planning.terms import CLEARANCE, Context, Function
 
@@ -181,7 +182,7 @@ def linearise(
             velocities = forms.values.reshape(program.problem.size, -1, len(values))[:, 1].T
             columns = np.flatnonzero(strided)
             growth = jnp.sum(by_jet[0][:, columns, 1] * velocities[:, None], axis=2)
-            chained = chained.at[program.band.join + program.band.inner, columns].add(growth.T)
+            chained = chained.at[program.duration_index, columns].add(growth.T)
         hull, gains = program.hull(block, window), program.row_gains(block)
         scalars, vectors, efforts, _, smooth = program.parts(chained)
         vectors *= gains.norms[:, None]

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkin.planning.optimise import linearised
-from jaxkin.planning.optimise.transcription import LEEWAY, Block, Known, Transcription
+from jaxkin.planning.optimise.blocks import Block, Known
+from jaxkin.planning.optimise.transcription import LEEWAY, Transcription
 from jaxkin.planning.padding import row, sweep
 from jaxkin.planning.terms import CLEARANCE
 

@@ -14,9 +14,10 @@ from jaxkin.planning.guess.meeting import waited
 from jaxkin.planning.guess.start import Guess, asked_at_joins, blocks_of, on_time
 from jaxkin.planning.optimise import linearised, sensitivity, solver
 from jaxkin.planning.optimise.basis import SAMPLES_PER_SPAN
+from jaxkin.planning.optimise.blocks import Block, Known, Meeting
 from jaxkin.planning.optimise.newton import GAP, Outcome, Point
 from jaxkin.planning.optimise.solver import Solution
-from jaxkin.planning.optimise.transcription import Block, Known, Meeting, Transcription
+from jaxkin.planning.optimise.transcription import Transcription
 from jaxkin.planning.padding import in_groups, running_sum, ungrouped
 from jaxkin.planning.problem import Problem
 from jaxkin.planning.splines import Spline

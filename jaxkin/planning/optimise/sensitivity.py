@@ -18,9 +18,10 @@ from jaxtyping import Array
 
 from jaxkin.planning.control import repeat
 from jaxkin.planning.optimise import linearised
+from jaxkin.planning.optimise.blocks import Block
 from jaxkin.planning.optimise.newton import row_weights
 from jaxkin.planning.optimise.solver import Solution
-from jaxkin.planning.optimise.transcription import Block, Transcription
+from jaxkin.planning.optimise.transcription import Transcription
 from jaxkin.planning.padding import in_groups, row, ungrouped
 
 # Where the curvature is not positive, as at a point that is not quite a minimum, the solver's

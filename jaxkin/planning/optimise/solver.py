@@ -22,8 +22,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxkin.planning.optimise import newton
 from jaxkin.planning.optimise.banded import Factor
+from jaxkin.planning.optimise.blocks import Block, Known
 from jaxkin.planning.optimise.newton import GAP, Outcome, Point, Reach, Stage, State, Totals
-from jaxkin.planning.optimise.transcription import LEEWAY, Block, Known, Transcription
+from jaxkin.planning.optimise.transcription import LEEWAY, Transcription
 from jaxkin.planning.padding import blank, chosen, row
 from jaxkin.runtime.binding.stages import stage
 

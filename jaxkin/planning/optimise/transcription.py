@@ -13,13 +13,13 @@ From join to join that grows by at least the integral of τ² / R² - 1, and at 
 So a limit on the whole motion still ties each block to its neighbours alone.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jaxkin.planning.clearance import Distances, clearances
 from jaxkin.planning.optimise.banded import Band
@@ -31,96 +31,13 @@ from jaxkin.planning.optimise.basis import (
     graded_bases,
     hull_orders,
 )
+from jaxkin.planning.optimise.blocks import Block, Forms, Known, Rows
 from jaxkin.planning.padding import row, ungrouped
 from jaxkin.planning.problem import Problem
 from jaxkin.planning.terms import CLEARANCE, RMS, Context, Term
 
 # A level may pass 1 by this much, so that a start which lies on a limit has room.
 LEEWAY = 2e-7
-
-
-class Meeting(NamedTuple):
-    """At a block's two ends: the waypoint on a conveyor that is met, or -1; the time since the
-    plan's start, and the seconds in a `unit` shift of the clock; and the rows that are held."""
-
-    rider: Int[Array, " 2"]
-    time: Float[Array, " 2"]
-    unit: Float[Array, " 2"]
-    rows: Bool[Array, "2 K+1"]
-
-    def times(self, sums: Float[Array, "2 sums"]) -> Float[Array, " 2"]:
-        return self.time + self.unit * sums[:, 0]
-
-
-class Block(NamedTuple):
-    """What is fixed of a block.
-
-    Attributes:
-        origin: its start, before any shift, and `step` from there to its end.
-        given: the derivatives from 1 to K in seconds that are given at its start and at its end.
-        follows: 0 if no block arrives at its start.
-        clock: the seconds between the unshifted clocks at its ends.
-        per_second: the weight of the equation that ties its duration to them, or 0.
-        tie: the weight that holds its log duration to that of the one before, plus `ratio`.
-        speed: its mean speed at the first guess, and `damping` the weight on changes of that.
-        roughness: the weight on its squared acceleration, which settles joints with time to spare.
-        hold: the weights on a shift of its end's jet, where the goal may give way by rounding.
-        margins: by how much each quantity's control values stay below its limit.
-        springs: those of the problem at its start and at its end.
-        leg: the entry of the schedule that it comes after.
-        waits: the dwells that count as part of it, at its start and at its end.
-        pace: one over the mean duration of the blocks in the first guess.
-    """
-
-    grading: Int[Array, ""]
-    free: Bool[Array, " window"]
-    origin: Float[Array, " variables"]
-    step: Float[Array, " variables"]
-    given: Float[Array, "2 K variables"]
-    follows: Float[Array, ""]
-    clock: Float[Array, ""]
-    per_second: Float[Array, ""]
-    tie: Float[Array, ""]
-    ratio: Float[Array, ""]
-    speed: Float[Array, ""]
-    share: Float[Array, ""]
-    damping: Float[Array, ""]
-    roughness: Float[Array, ""]
-    hold: Float[Array, "K+1 variables"]
-    margins: Float[Array, "spans quantities"]
-    springs: Float[Array, "2 rows variables"] | None
-    meeting: Meeting | None
-    leg: Int[Array, ""]
-    waits: Float[Array, " 2"]
-    pace: Float[Array, ""]
-
-
-class Known(NamedTuple):
-    """What the solver has found of its blocks, and hands to their samples as their `Context`."""
-
-    configurations: Float[Array, "*blocks samples coordinates"]
-    creep: Float[Array, "*blocks active"]
-
-
-class Rows(NamedTuple):
-    """One number for each row of a block. The first axis of two is for the upper and lower side."""
-
-    hull: Float[Array, "2 variables rows"]
-    scalars: Float[Array, "2 scalars samples"]
-    norms: Float[Array, "vectors samples"]
-    heats: Float[Array, " heats"]
-    reach: Float[Array, " ends"]
-    clock: Float[Array, " 1"]
-
-
-class Forms(NamedTuple):
-    """Linear forms of the curve's jets, with their slopes by each coordinate's own coefficients,
-    and by the times: the log durations of the block before and of this one and, with a conveyor,
-    the clocks at both ends."""
-
-    values: Float[Array, "variables forms"]
-    by_coefficient: Float[Array, "coefficients forms"]
-    by_times: Float[Array, "times variables forms"]
 
 
 def _by_row(table: Float[Array, "2 quantities+1"], owners: Rows) -> Rows:
@@ -148,6 +65,11 @@ class Transcription(eqx.Module):
     @property
     def band(self) -> Band:
         return band_of(self.problem)
+
+    @property
+    def duration_index(self) -> int:
+        """Where a window has the block's own log duration, with which its second join starts."""
+        return self.band.join + self.band.inner
 
     @property
     def hull_rows(self) -> tuple[np.ndarray, np.ndarray]:
@@ -200,7 +122,7 @@ class Transcription(eqx.Module):
 
     def unpack(self, window: Array) -> tuple[Array, Array, Array]:
         """The log durations, the joins' running sums, and the rest (coefficients, variables)."""
-        second, jet = self.band.join + self.band.inner, 2 + len(self.heated)
+        second, jet = self.duration_index, 2 + len(self.heated)
         parts = jnp.split(window, [1, jet, second, second + 1, second + jet])
         logs, sums, rest = (jnp.concatenate(parts[first::3]) for first in range(3))
         return logs, sums.reshape(2, -1), rest.reshape(-1, self.problem.size)
@@ -209,7 +131,7 @@ class Transcription(eqx.Module):
         """The inverse of `unpack` along an axis, with flat parts. No `sums` are zeros."""
         count = 1 + len(self.heated)
         sums = jnp.zeros_like(logs).repeat(count, axis) if sums is None else sums
-        ends = 1, count, self.band.join + self.band.inner - 1 - count
+        ends = 1, count, self.duration_index - 1 - count
         cuts = zip((logs, sums, rest), ends, strict=True)
         first, second = zip(*(jnp.split(part, [cut], axis) for part, cut in cuts), strict=True)
         return jnp.concatenate([*first, *second], axis)
@@ -265,7 +187,7 @@ class Transcription(eqx.Module):
         return Forms(values + start[:, None] * (orders == 0), matrix * factors[:, None], by_times)
 
     def log_duration(self, window: Array) -> Array:
-        return window[..., self.band.join + self.band.inner]
+        return window[..., self.duration_index]
 
     def hull(self, block: Block, window: Array) -> Forms:
         rows, orders = self.hull_rows
@@ -308,7 +230,8 @@ class Transcription(eqx.Module):
         intervals = jnp.asarray(graded_bases(self.problem.order).intervals)[blocks.grading]
         intervals *= jnp.exp(self.log_duration(windows))[:, None]
         context = self.context(blocks, known)._replace(interval=intervals.reshape(-1, 1))
-        values, configurations, status = self.problem.read(self.terms, ungrouped(curves), context)
+        reading = self.problem.read(self.terms, ungrouped(curves), context)
+        values, configurations, status, _ = reading
         kept, end = self.columns
         if not np.array_equal(kept, np.arange(end)):
             values = jnp.hstack([values[:, kept], values[:, end:]])

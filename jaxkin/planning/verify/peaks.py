@@ -119,7 +119,7 @@ def survey(problem: Problem, spline: Spline, times: Float[Array, " waypoints"]) 
     def read(span: Array, offsets: Array) -> tuple[Array, Array, Array]:
         jets = advance(spline.jets[span], offsets, quantities.order)
         own = jax.tree.map(lambda x: x[jnp.tile(span, len(offsets))], contexts)
-        values, _, status = problem.measure(ungrouped(jets), own)
+        values, _, status, _ = problem.measure(ungrouped(jets), own)
         values = values.reshape(*offsets.shape, len(sides))
         heights = jnp.where(sides == 0, jnp.abs(values), sides * values)
         return values, heights, status.reshape(offsets.shape).max(axis=0)

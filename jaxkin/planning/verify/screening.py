@@ -45,7 +45,7 @@ def screened(problem: Problem, braking: Array) -> tuple[Problem, Fault]:
             jnp.append(shares, 0 * index - 1),
         )
     curves = (places[:, None] * np.eye(order + 1, 1)).at[ends, 1:order].set(problem.rates)
-    values, _, status = problem.measure(curves, problem.context(places, legs))
+    values, _, status, _ = problem.measure(curves, problem.context(places, legs))
     problem = _with_zones(problem, values[: ends[0]])
     levels = problem.quantities.levels(values)
 
