@@ -58,5 +58,5 @@ for label, lead in leads.items():
     error = 1000 * platform_error(np.stack([rotors[:, 0], rotors[:, 1], feed], axis=1))
     axes.plot(times[:-1:2], error, label=label)
     print(f"{label}: the platform strays by up to {error.max():.3g} mm")
-axes.legend()
+figure.legend(loc="outside upper center", ncols=2)
 figure.savefig("elastic_delta.png", dpi=110)

@@ -57,6 +57,8 @@ class Tree:
     Attributes:
         coordinates: the mechanism's indices of the values that the methods take.
         owners: for each of them, its joint's place in this tree.
+        rates: for each of them, the rotation vector and the shift of its joint per unit.
+        fixed: each joint's frame at its zero, in its parent's.
     """
 
     def __init__(self, mechanism: Mechanism, indices: Sequence[int]) -> None:
@@ -68,21 +70,21 @@ class Tree:
         self.owners = np.repeat(np.arange(len(joints)), [len(j.coordinates) for j in joints])
         self._starts = np.searchsorted(self.owners, np.arange(len(joints)))
         self._zero = np.asarray(mechanism.zero)[self.coordinates]
-        self._fixed = homogeneous(
+        self.fixed = homogeneous(
             mechanism.joint_position[chosen], mechanism.joint_quaternion[chosen]
         )
         # A joint's rotation vector and shift are both linear in its coordinates.
-        self._rates = np.zeros((len(self.coordinates), 6))
+        self.rates = np.zeros((len(self.coordinates), 6))
         for index, joint, start in zip(indices, joints, self._starts, strict=True):
             if joint.kind == "spherical":
-                self._rates[start : start + 3, :3] = np.eye(3)
+                self.rates[start : start + 3, :3] = np.eye(3)
                 continue
             axis = mechanism.joint_axis[index] / np.linalg.norm(mechanism.joint_axis[index])
             if joint.kind != "prismatic":
-                self._rates[start, :3] = axis
+                self.rates[start, :3] = axis
             if joint.kind != "revolute":
                 slide = mechanism.joint_pitch[index] if joint.kind == "helical" else 1.0
-                self._rates[start + len(joint.coordinates) - 1, 3:] = slide * axis
+                self.rates[start + len(joint.coordinates) - 1, 3:] = slide * axis
 
     def place(self, joint: int) -> int:
         """Where `bodies` holds the body that a joint of the mechanism moves."""
@@ -91,7 +93,7 @@ class Tree:
     def bodies(self, values: np.ndarray) -> Float[np.ndarray, "*batch bodies 4 4"]:
         """The moved frame of each joint, and last the world."""
         moves = self._moves(values)
-        local = self._fixed @ _transform(rotations.exponential(moves[..., :3]), moves[..., 3:])
+        local = self.fixed @ _transform(rotations.exponential(moves[..., :3]), moves[..., 3:])
         bodies = np.empty((len(self.parents) + 1, *values.shape[:-1], 4, 4))
         bodies[WORLD] = np.eye(4)
         for place, (parent, step) in enumerate(
@@ -104,10 +106,10 @@ class Tree:
         """The twist (w, v) per unit rate of each coordinate, in world axes at the world origin."""
         moved = bodies[self.owners]
         spin = rotations.right_jacobian(self._moves(values)[:, :3])[self.owners]
-        angular = moved[:, :3, :3] @ spin @ self._rates[:, :3, None]
-        linear = moved[:, :3, :3] @ self._rates[:, 3:, None]
+        angular = moved[:, :3, :3] @ spin @ self.rates[:, :3, None]
+        linear = moved[:, :3, :3] @ self.rates[:, 3:, None]
         linear += rotations.skew(moved[:, :3, 3]) @ angular
         return np.concatenate([angular, linear], axis=1)[..., 0]
 
     def _moves(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat((values - self._zero)[..., None] * self._rates, self._starts, -2)
+        return np.add.reduceat((values - self._zero)[..., None] * self.rates, self._starts, -2)

@@ -26,7 +26,7 @@ LIMIT, _FAILED, _UNSURE = "#c1121f", "#f4a6a6", "#e9e9e9"
 MOST_MARKS = 100
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c564b", "#7f7f7f", "#6a3d9a")
 _IN_KEY = ("limit", "measured")
-_LEGEND = {"fontsize": 7, "handlelength": 1.2, "columnspacing": 1}
+_LEGEND = {"fontsize": 7, "handlelength": 1.2, "loc": "upper left", "bbox_to_anchor": (1, 1)}
 _STYLE = {
     "text.parse_math": False,
     "text.usetex": False,
@@ -150,14 +150,8 @@ def _draw_route(figure: Any, route: Route) -> None:
 def _legend(axes: Any, lines: dict[str, Any]) -> None:
     labels = [printable(label) for label in lines]
     if len(labels) <= _MOST_IN_LEGEND:
-        fits = len(labels) <= 4 and sum(map(len, labels)) < 24
-        inside, beside = (
-            {"ncols": 4, "loc": "best"},
-            {"loc": "upper left", "bbox_to_anchor": (1, 1)},
-        )
-        options = _LEGEND | (inside if fits else beside)
         # Labels are set afterwards, as Matplotlib drops one that starts with an underscore.
-        legend = axes.legend(lines.values(), ["-"] * len(labels), **options)
+        legend = axes.legend(lines.values(), ["-"] * len(labels), **_LEGEND)
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set_text(label)
 

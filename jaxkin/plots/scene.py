@@ -13,7 +13,8 @@ from jaxkin.logs.trace import Trace, unit_of
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning.limits import derivative_name
 from jaxkin.plots.curves import thinned
-from jaxkin.plots.skeleton import Skeleton, skeleton
+from jaxkin.plots.skeleton import Points, body_poses, skeleton
+from jaxkin.plots.sliders import sliders
 from jaxkin.plots.solids import Surface, link_surfaces, obstacle_surface
 from jaxkin.proximity.scene import Scene
 from jaxkin.proximity.shapes import Shapes
@@ -21,6 +22,9 @@ from jaxkin.proximity.shapes import Shapes
 MOST_MOMENTS = 200
 
 _PATH_BINS = 800
+_LEGEND_WIDTH = (
+    220  # pixels beside the drawing, which then stays put as the legend's numbers change
+)
 _VECTOR_LENGTH = 0.2  # of the scene's size
 _SURROUNDINGS = 0.75  # how far beyond the mechanism obstacles are shown, as a share of its size
 _VECTOR_COLOURS = ("#0072b2", "#009e73", "#e69f00", "#c1121f", "#6a3d9a", "#8c564b")
@@ -31,10 +35,17 @@ _PAGE = """<!DOCTYPE html>
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data: blob:; \
 script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'">
 <title>{title}</title>
-<style>html, body, body > div {{ height: 100%; margin: 0; }}</style>
+<style>
+html, body {{ height: 100%; margin: 0; }}
+body {{ display: flex; font: 13px sans-serif; }}
+body > div {{ flex: 1; min-width: 0; }}
+form {{ width: 220px; padding: 50px 16px; overflow: auto; overflow-wrap: anywhere; }}
+input {{ width: 100%; margin: 4px 0 12px; }}
+</style>
 </head>
 <body>
 {figure}
+{sliders}
 </body>
 </html>
 """
@@ -109,41 +120,34 @@ def _obstacles(
 
 
 def _mechanism_layers(
-    mechanism: Mechanism, bones: Skeleton, size: float
-) -> list[tuple[dict[str, Any], list[dict[str, Any]]]]:
-    """The style of each layer, with its places at each moment."""
+    mechanism: Mechanism, bones: dict[str, Points], poses: np.ndarray
+) -> list[tuple[dict[str, Any], list[dict[str, Any]], np.ndarray]]:
+    """The style of each layer, its places at each moment, and the body of each of its points."""
     topology = mechanism.topology
-    axes = bones.joints[:, :, None] + 0.025 * size * bones.axes[:, :, None] * [[-1], [1]]
-    driven = np.array(
-        [bool({*joint.coordinates} & {*topology.active}) for joint in topology.joints], bool
-    )
-    joints = np.array([joint.name for joint in topology.joints], object)
+
+    def joints(layer: str, **marker: Any) -> dict[str, Any]:
+        return _markers(layer, [topology.joints[i].name for i in bones[layer].bodies], **marker)
+
     closures = [closure.name for closure in topology.closures]
-    frames = _markers("frames", topology.frames, size=2, color="#555") | {"visible": "legendonly"}
-    layers = [
-        (_lines("base", "#c4c4c4", 5), _along, bones.base),
-        (_lines("links", "#4a5a6a", 7), _along, bones.links),
-        (_lines("slides", "#9db4c8", 3), _along, bones.slides),
-        (_lines("rods", "#4a5a6a", 4), _along, bones.rods),
-        (_lines("joint axes", "#111", 2), _along, axes),
-        (
-            _markers("active joints", joints[driven], size=5, color="#d55e00"),
-            _at,
-            bones.joints[:, driven],
-        ),
-        (
-            _markers("passive joints", joints[~driven], size=4, color="#56b4e9"),
-            _at,
-            bones.joints[:, ~driven],
-        ),
-        (
-            _markers("closures", closures, size=3, color="#7f7f7f", symbol="square"),
-            _at,
-            bones.closures,
-        ),
-        (frames, _at, bones.frames),
+    styles = [
+        _lines("base", "#c4c4c4", 5),
+        _lines("links", "#4a5a6a", 7),
+        _lines("slides", "#6f93b3", 5),
+        _lines("rods", "#4a5a6a", 4),
+        _lines("joint axes", "#111", 2),
+        joints("active joints", size=5, color="#d55e00"),
+        joints("passive joints", size=4, color="#56b4e9"),
+        _markers("closures", closures, size=3, color="#7f7f7f", symbol="square"),
+        _markers("frames", topology.frames, size=2, color="#555") | {"visible": "legendonly"},
     ]
-    return [(style, list(map(draw, places))) for style, draw, places in layers if places.size]
+    layers = []
+    for style in styles:
+        points, is_line = bones[style["name"]], style["mode"] == "lines"
+        bodies = np.pad(points.bodies, ((0, 0), (0, 1))) if is_line else points.bodies
+        if bodies.size:
+            places = list(map(_along if is_line else _at, points.at(poses)))
+            layers.append((style, places, bodies.ravel()))
+    return layers
 
 
 def _path(trace: Trace, colour_order: int) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -272,14 +276,15 @@ def page(
     shapes: Shapes | None = None,
     scene: Scene | None = None,
 ) -> str:
-    """The page's text. A trace must keep all coordinates; without one, the reference is drawn."""
+    """The page's text. A trace must keep all coordinates; without one, sliders move them."""
     rows = np.zeros(1, int) if trace is None else moments(trace)
     coordinates = (
         np.asarray(mechanism.reference)[None] if trace is None else trace.coordinates[rows, 0]
     )
-    bones = skeleton(mechanism, coordinates)
+    bones, poses = skeleton(mechanism), body_poses(mechanism, coordinates)
+    axes = bones.pop("joint axes")
     links = {} if shapes is None else link_surfaces(mechanism, shapes, coordinates)
-    parts = [bones.base, bones.links, bones.joints, np.zeros(3)]
+    parts = [points.at(poses) for name, points in bones.items() if name != "frames"] + [np.zeros(3)]
     parts += [surface.vertices for surface in links.values()]
     parts += [] if trace is None else [trace.point[trace.status == 0, 0]]
     points = np.concatenate([part.reshape(-1, 3) for part in parts])
@@ -289,16 +294,23 @@ def page(
         reach = _VECTOR_LENGTH * size * np.array([-1, 1])[:, None, None]
         points = np.concatenate([points, *(trace.point[rows, 0] + reach)])
 
-    layers = _mechanism_layers(mechanism, bones, size)
+    bones["joint axes"] = axes._replace(places=0.05 * size * axes.places)
+    layers: list[Any] = _mechanism_layers(mechanism, bones, poses)
     styles = _meshes("shapes", list(links.items()), color="#7fb2d8", opacity=0.5)
     for style, surface in zip(styles, links.values(), strict=True):
-        layers.append((style, list(map(_vertices, surface.vertices))))
+        layers.append(
+            (
+                style,
+                list(map(_vertices, surface.vertices)),
+                np.full(surface.vertices.shape[1], surface.body),
+            )
+        )
     fixed, points = _obstacles(Scene({}) if scene is None else scene, points, size)
     layout: dict[str, Any] = {
         "title": {"text": _text(title), "x": 0.01},
         "scene": _box(points, 0.05 * size),
-        "legend": {"x": 0, "y": 1, "itemsizing": "constant", "bgcolor": "rgba(255,255,255,0.6)"},
-        "margin": {"l": 10, "r": 10, "t": 50, "b": 10},
+        "legend": {"x": 0, "y": 1, "xanchor": "right", "itemsizing": "constant"},
+        "margin": {"l": _LEGEND_WIDTH, "r": 10, "t": 50, "b": 10},
         "uirevision": "keep",
         "updatemenus": [],
     }
@@ -315,10 +327,14 @@ def page(
             layout["updatemenus"].append(buttons)
     moving = list(range(len(fixed), len(fixed) + len(layers)))
     figure = {
-        "data": fixed + [style | places[0] for style, places in layers],
+        "data": fixed + [style | places[0] for style, places, *_ in layers],
         "layout": layout,
         "frames": [
-            {"name": str(index), "traces": moving, "data": [places[index] for _, places in layers]}
+            {
+                "name": str(index),
+                "traces": moving,
+                "data": [places[index] for _, places, *_ in layers],
+            }
             for index in range(len(rows))
         ],
     }
@@ -332,4 +348,7 @@ def page(
         validate=False,
         div_id="scene",
     )
-    return _PAGE.format(title=html.escape(title), figure=body)
+    panel = ""
+    if trace is None and mechanism.active:
+        panel = sliders(mechanism, len(fixed), [bodies for *_, bodies in layers])
+    return _PAGE.format(title=html.escape(title), figure=body, sliders=panel)

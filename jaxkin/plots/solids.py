@@ -8,14 +8,18 @@ from jaxtyping import Float, Int
 from jaxkin.building import poses
 from jaxkin.errors import index_of
 from jaxkin.model.mechanism import Mechanism
+from jaxkin.model.topology import WORLD
 from jaxkin.proximity.pairs import owners_of, rod_index
 from jaxkin.proximity.shapes import Shapes
 from jaxkin.proximity.solids import Box, Capsule, HalfSpace, Solid
 
 
 class Surface(NamedTuple):
+    """`body` is the joint that carries it. The rods of closures are numbered after the joints."""
+
     vertices: Float[np.ndarray, "*moments vertices 3"]
     triangles: Int[np.ndarray, "triangles 3"]
+    body: int = WORLD
 
 
 def _outline(solid: Solid, around: int, upward: int) -> Surface:
@@ -42,7 +46,7 @@ def obstacle_surface(solid: Solid, centre: np.ndarray, width: float) -> Surface:
     at, offset = solid.at, np.zeros(3)
     if isinstance(solid, HalfSpace):
         solid, offset = Box((width, width, 0.0)), at.inverse().apply(centre) * [1, 1, 0]
-    vertices, triangles = _outline(solid, 8, 8)
+    vertices, triangles, _ = _outline(solid, 8, 8)
     return Surface((vertices + offset) @ at.rotation.T + at.position, triangles)
 
 
@@ -51,15 +55,17 @@ def link_surfaces(
 ) -> dict[str, Surface]:
     """Each link's at each moment. They are coarse, since a page holds them all."""
     placed, topology, surfaces = poses(mechanism, coordinates), mechanism.topology, {}
-    vertices, triangles = _outline(Capsule(1.0, 2.0), 3, 2)
+    vertices, triangles, _ = _outline(Capsule(1.0, 2.0), 3, 2)
     at_end = vertices[:, 2:] > 0
     outward = vertices - np.where(at_end, 1, -1) * [0, 0, 1]
     for index, link in enumerate(shapes.links):
         own = owners_of(shapes.links) == index
         if link.frame is None:
-            mounts = placed.closures[:, rod_index(topology, link)]
+            rod = rod_index(topology, link)
+            mounts, body = placed.closures[:, rod], len(topology.joints) + rod
         else:
-            mounts = placed.frames[:, [index_of(link.frame, topology.frames, "frame")] * 2]
+            frame = index_of(link.frame, topology.frames, "frame")
+            mounts, body = placed.frames[:, [frame] * 2], topology.frame_joints[frame]
         ends = np.insert(np.asarray(shapes.ends)[own], 3, 1, axis=-1)
         start, end = np.einsum("meab,seb->emsa", mounts[..., :3, :], ends)[..., None, :]
         # The first right singular vector is along the axis, and the others are across it.
@@ -68,5 +74,7 @@ def link_surfaces(
         radii = np.asarray(shapes.radii)[own, None, None]
         places = start + at_end * axis + radii * (outward @ basis)
         faces = triangles + len(vertices) * np.arange(own.sum())[:, None, None]
-        surfaces[link.name] = Surface(places.reshape(len(places), -1, 3), faces.reshape(-1, 3))
+        surfaces[link.name] = Surface(
+            places.reshape(len(places), -1, 3), faces.reshape(-1, 3), body
+        )
     return surfaces

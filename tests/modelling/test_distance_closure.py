@@ -6,7 +6,7 @@ import pytest
 
 from jaxkin import Builder, JaxkinError
 from jaxkin.building import poses, summary
-from jaxkin.plots.skeleton import skeleton
+from jaxkin.plots.skeleton import body_poses, skeleton
 
 
 def crank_and_rocker(**rod):
@@ -78,5 +78,5 @@ def test_a_rod_that_cannot_fit_is_refused(distance, fault):
 
 def test_the_rod_is_drawn():
     mechanism = crank_and_rocker().build()
-    rods = skeleton(mechanism, np.zeros((1, 2))).rods
+    rods = skeleton(mechanism)["rods"].at(body_poses(mechanism, np.zeros((1, 2))))
     np.testing.assert_allclose(rods, [[[[0, 0.1, 0], [0.4, 0.4, 0]]]])

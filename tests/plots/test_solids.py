@@ -19,13 +19,13 @@ AT = jk.Placement((1, 2, 3), rpy=(0.3, -0.5, 1))
     ],
 )
 def test_an_obstacles_surface_encloses_its_volume(solid, volume):
-    vertices, triangles = obstacle_surface(solid, np.zeros(3), 1.0)
+    vertices, triangles, _ = obstacle_surface(solid, np.zeros(3), 1.0)
     assert np.linalg.det(vertices[triangles]).sum() / 6 == pytest.approx(volume, rel=0.02)
     np.testing.assert_allclose(vertices.mean(axis=0), AT.position, atol=1e-12)
 
 
 def test_a_half_space_is_drawn_near_the_mechanism():
-    vertices, _ = obstacle_surface(HalfSpace((0, 0, -1), (90, 90, 2)), np.array([1.0, 0, 0]), 4.0)
+    vertices, *_ = obstacle_surface(HalfSpace((0, 0, -1), (90, 90, 2)), np.array([1.0, 0, 0]), 4.0)
     np.testing.assert_allclose([vertices.min(0), vertices.max(0)], [[-1, -2, 2], [3, 2, 2]])
 
 
