@@ -30,8 +30,12 @@ def _arm(
     degrees_per_second: Sequence[int],
     torques: Sequence[int],
     links: Sequence[published.Link],
+    last_turns: float = 1.0,
 ) -> Callable[..., Mechanism]:
-    """The catalogue's function for one model, whose table gives the default dimensions."""
+    """The catalogue's function for one model, whose table gives the default dimensions.
+
+    The maker's ROS description keeps the elbow within half a turn, where the arm meets itself.
+    """
 
     def describe(
         *,
@@ -47,7 +51,7 @@ def _arm(
             d=d,
             alpha=alpha,
             theta=theta,
-            limits=[(-2 * np.pi, 2 * np.pi)] * 6,
+            limits=np.outer([1, 1, 0.5, 1, 1, last_turns], [-2 * np.pi, 2 * np.pi]).tolist(),
             velocity_limits=np.radians(degrees_per_second).tolist(),
         )
         published.add_links(builder, links, torques)
@@ -75,6 +79,7 @@ ur3e = _arm(
     degrees_per_second=[180, 180, 180, 360, 360, 360],
     torques=[54, 54, 28, 9, 9, 9],
     links=published.UR3E,
+    last_turns=np.inf,
 )
 ur5e, ur7e = (
     _arm(

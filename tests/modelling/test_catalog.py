@@ -253,3 +253,8 @@ def test_the_ur5e_agrees_with_its_mjcf_file_in_mujoco(models):
 def test_impossible_dimensions_are_refused(name, dimensions, message):
     with pytest.raises(jk.JaxkinError, match=f"{name}: .*{message}"):
         jk.catalog.BUILDERS[name](**dimensions)
+
+
+def test_the_urs_have_the_ranges_of_their_makers_description():
+    np.testing.assert_allclose(jk.catalog.ur5e().position_limits[:, 1] / np.pi, [2, 2, 1, 2, 2, 2])
+    assert jk.catalog.ur3e().position_limits[5].tolist() == [-np.inf, np.inf]
