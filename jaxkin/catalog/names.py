@@ -30,6 +30,18 @@ def makers_names(mechanism: Mechanism) -> list[dict[str, str]]:
     return [dict(zip(mechanism.coordinates, naming, strict=True)) for naming in namings]
 
 
+def controller_names(mechanism: Mechanism) -> tuple[str, ...]:
+    """The active coordinates of a catalogue arm in its maker's ROS driver, or else nothing.
+
+    Another arm may share its names, but hardly also a mass on each link and on nothing else.
+    """
+    namings, topology = makers_names(mechanism), mechanism.topology
+    links = [f"link{n}" for n in range(1, len(topology.joints) + 1)]
+    if not namings or [topology.frames[index] for index in topology.bodies] != links:
+        return ()
+    return tuple(namings[0][name] for name in mechanism.active)
+
+
 def own_name(mechanism: Mechanism, name: str) -> str:
     """The coordinate that a maker's name stands for. Any other name is returned as it is."""
     namings = makers_names(mechanism)

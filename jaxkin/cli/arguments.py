@@ -262,6 +262,14 @@ def build_parser() -> argparse.ArgumentParser:
         help="the table's highest derivative (default: snap, or the highest limited)",
     )
     plan.add_argument(
+        "--knots",
+        action="store_true",
+        help="also sample where the plan's polynomials meet, so that a controller follows it",
+    )
+    _several(
+        plan, "--joint-names", metavar="NAME", help="the controller's names for the coordinates"
+    )
+    plan.add_argument(
         "--sizing", metavar="DRIVES.png", help="draw each drive's effort against its speed"
     )
     plan.add_argument("--save", metavar="PLAN.json", help="save the plan itself, exactly")

@@ -25,15 +25,11 @@ from jaxkin.proximity.solids import ENDLESS
 from jaxkin.tasks import load_task
 
 
-def collision_files(arguments: argparse.Namespace) -> list[str | None]:
-    return [arguments.shapes, arguments.srdf, arguments.scene]
-
-
 def shapes_and_scene(
     arguments: argparse.Namespace, mechanism: Mechanism, needed: bool = False
 ) -> tuple[Shapes | None, Scene | None]:
     """Neither, unless they are `needed` or one of the options is given."""
-    if not needed and all(own is None for own in collision_files(arguments)):
+    if not needed and {arguments.shapes, arguments.srdf, arguments.scene} == {None}:
         return None, None
     scene = None if arguments.scene is None else load_scene(arguments.scene, mechanism)
     source = arguments.shapes or arguments.model

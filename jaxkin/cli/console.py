@@ -4,11 +4,11 @@ import contextlib
 import enum
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import IO, Any
 
 from jaxkin.errors import JaxkinError
-from jaxkin.formats.files import atomic_write
+from jaxkin.formats.files import atomic_write, never_reading
 
 
 class Exit(enum.IntEnum):
@@ -38,25 +38,25 @@ def remark(kind: str, text: object) -> None:
 class Outputs(contextlib.ExitStack):
     """A command's files. They open before the work starts, and appear only if all of it succeeds.
 
+    None of them may be a file that is read before they appear.
+
     Args:
         outputs: the path of each option that names one; `-` is standard output.
-        inputs: the files that must not be overwritten.
     """
 
-    def __init__(self, outputs: Mapping[str, str | None], inputs: Sequence[str | None]) -> None:
+    def __init__(self, outputs: Mapping[str, str | None]) -> None:
         super().__init__()
         self.paths = {option: path for option, path in outputs.items() if path is not None}
-        taken = {
-            os.path.realpath(path): "an input" for path in inputs if path and os.path.isfile(path)
-        }
+        taken: dict[str, str] = {}
         for option, path in self.paths.items():
             if not path:
                 raise JaxkinError(f"{option} needs the name of a file")
-            if os.path.exists(path) and not os.path.isfile(path):
-                continue
-            if (real := os.path.realpath(path)) in taken:
-                raise JaxkinError(f"{path}: {option} would overwrite {taken[real]}")
-            taken[real] = f"the file of {option}"
+            is_device = os.path.exists(path) and not os.path.isfile(path)
+            if not is_device and taken.setdefault(real := os.path.realpath(path), option) != option:
+                raise JaxkinError(f"{path}: {option} would overwrite the file of {taken[real]}")
+        self.enter_context(
+            never_reading({k: path for k, path in self.paths.items() if path != "-"})
+        )
 
     def open(self, option: str, *, binary: bool = False) -> IO[Any] | None:
         """The stream of an option, or None if it was not given."""

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxkin.cli.clearances import (
     clearance_report,
-    collision_files,
     least_clearances,
     shapes_and_scene,
     split_margin,
@@ -158,8 +157,7 @@ def _effort_options(arguments: argparse.Namespace, frame: str) -> dict[str, Any]
 def run(arguments: argparse.Namespace) -> Exit:
     suffix = arguments.plot and image_format(arguments.plot)
     output = table_destination(arguments.output, bool(arguments.plot or arguments.limit))
-    inputs = [arguments.model, arguments.trajectory, *arguments.limit, *collision_files(arguments)]
-    with Outputs({"-o": output, "--plot": arguments.plot}, inputs) as outputs:
+    with Outputs({"-o": output, "--plot": arguments.plot}) as outputs:
         table, picture = outputs.open("-o"), outputs.open("--plot", binary=True)
         mechanism = mechanism_of(arguments)
         frame = frame_of(arguments, mechanism)

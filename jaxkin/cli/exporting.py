@@ -123,7 +123,7 @@ def _model(arguments: argparse.Namespace) -> Exported:
 
 def run(arguments: argparse.Namespace) -> Exit:
     source, header = paths_of(arguments.output)
-    with Outputs({"-o": str(source), "the header": str(header)}, [arguments.model]):
+    with Outputs({"-o": str(source), "the header": str(header)}):
         exported = (_plan if arguments.model.lower().endswith(".json") else _model)(arguments)
     say(f"wrote {source} and {header}, with {', '.join(exported.functions)}")
     say(f"a call takes at most {exported.stack_bytes} bytes of stack")

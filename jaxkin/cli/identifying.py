@@ -10,7 +10,7 @@ from jaxkin.formats.native_writer import require_yaml_name, save
 
 def run(arguments: argparse.Namespace) -> Exit:
     require_yaml_name(arguments.output)
-    with Outputs({"-o": arguments.output}, [arguments.model, arguments.trajectory]):
+    with Outputs({"-o": arguments.output}):
         mechanism = mechanism_of(arguments)
         log = log_of(arguments, mechanism, 2, dict(arguments.hold))
         fit = identify(mechanism, log, fit=arguments.fit or USUAL)

@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> Exit:
     paths = {"--plot": arguments.plot, "--sizing": arguments.sizing, "--save": arguments.save}
     output = table_destination(arguments.output, any(paths.values()))
     form = trajectory_form(output or "")
-    with Outputs({"-o": output} | paths, [arguments.task]) as outputs:
+    with Outputs({"-o": output} | paths) as outputs:
         samples, picture = outputs.open("-o"), outputs.open("--plot", binary=True)
         drives, task = outputs.open("--sizing", binary=True), load_task(arguments.task)
         with _progress("planning", delay=0) as advance:
@@ -66,7 +66,8 @@ def run(arguments: argparse.Namespace) -> Exit:
             plot_plan(picture, suffix, title, plan, _route(task, plan))
         if samples:
             with _progress("writing") as advance:
-                write_trajectory(samples, form, plan, arguments.rate, arguments.order, advance)
+                options = arguments.rate, arguments.order, arguments.joint_names or None
+                write_trajectory(samples, form, plan, *options, arguments.knots, advance)
         if arguments.save:
             save_plan(plan, arguments.save)
     say("\n\n".join(reports), outputs.report_stream)

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 from pathlib import Path
 
-from jaxkin.cli.clearances import collision_files, shapes_and_scene
+from jaxkin.cli.clearances import shapes_and_scene
 from jaxkin.cli.console import Exit, Outputs, say
 from jaxkin.cli.inputs import (
     DEFAULT_ORDER,
@@ -37,8 +37,7 @@ def run(arguments: argparse.Namespace) -> Exit:
     order = max(DEFAULT_ORDER, colour) if arguments.order is None else arguments.order
     if order < max(colour, 1):
         raise JaxkinError(f"colouring the path needs --order {max(colour, 1)} or more")
-    inputs = [arguments.model, arguments.trajectory, *collision_files(arguments)]
-    with Outputs({"-o": output}, inputs) as outputs:
+    with Outputs({"-o": output}) as outputs:
         stream = outputs.open("-o")
         assert stream is not None
         mechanism = mechanism_of(arguments)

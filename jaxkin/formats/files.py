@@ -2,10 +2,11 @@
 
 import codecs
 import contextlib
+import contextvars
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -29,8 +30,45 @@ _MARKS = (
 )
 
 
+_LFS_POINTER = b"version https://git-lfs.github.com/spec/"
+_OUTPUTS: contextvars.ContextVar[Mapping[str, str]] = contextvars.ContextVar("outputs")
+
+
+class _Overwrite(BaseException):
+    """No `Exception`, so that a reader which can do without a faulty file does not go on."""
+
+
+@contextlib.contextmanager
+def never_reading(outputs: Mapping[str, str]) -> Iterator[None]:
+    """Stop at any reading of a file that the block will replace. The keys name the options."""
+    token = _OUTPUTS.set(outputs)
+    try:
+        yield
+    except _Overwrite as refusal:
+        raise JaxkinError(*refusal.args) from None
+    finally:
+        _OUTPUTS.reset(token)
+
+
+def check_input(path: PathLike) -> None:
+    """Call this for each file before it is read, by jaxkin or by a library on its behalf."""
+    if not os.path.isfile(path):
+        return
+    for option, output in _OUTPUTS.get({}).items():
+        if os.path.isfile(output) and os.path.samefile(path, output):
+            alias = f", which is read as {path}" * (os.fspath(path) != output)
+            raise _Overwrite(f"{output}: {option} would overwrite an input{alias}")
+    with contextlib.suppress(OSError), open(path, "rb") as stream:
+        if stream.read(len(_LFS_POINTER)) == _LFS_POINTER:
+            raise JaxkinError(
+                f"{path}: this is a Git LFS pointer, and not the file that it stands for. "
+                "Fetch that with `git lfs pull`"
+            )
+
+
 def read_bytes(path: PathLike, *, max_bytes: int = MAX_BYTES) -> bytes:
     """The content of a file or a pipe, refused if it is larger than `max_bytes`."""
+    check_input(path)
     chunks = []
     try:
         with open(path, "rb") as stream:

@@ -204,6 +204,7 @@ def _trimmed(found: Plan, waypoints: np.ndarray) -> Plan:
         times=found.times[waypoints],
         spline=found.spline.trimmed(),
         path=found.path and found.path.trimmed(),
+        digits=found.digits and tuple(x and x.unpacked().trimmed().packed() for x in found.digits),
         record=dataclasses.replace(
             record, times=record.times[:samples], values=record.values[:samples]
         ),

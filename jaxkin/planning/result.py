@@ -101,6 +101,8 @@ class Plan(eqx.Module):
             It is None for a plan from a file that does not hold it.
         spline: the active coordinates over time or, where there is a `path`, the place along it.
         path: the active coordinates along a fixed path.
+        controller_names: what the maker's ROS driver calls the coordinates, if that is known.
+        digits: of a float32 plan, `spline` and `path` as they were computed, packed.
     """
 
     active: tuple[str, ...] = eqx.field(static=True)
@@ -115,6 +117,8 @@ class Plan(eqx.Module):
     path: Spline | None
     record: Record
     fault: Fault | None
+    controller_names: tuple[str, ...] = eqx.field(static=True, default=())
+    digits: tuple[Any, ...] | None = None
 
     def __repr__(self) -> str:
         shape: tuple[int, ...] = getattr(self.times, "shape", ())
@@ -145,7 +149,7 @@ class Plan(eqx.Module):
             # NumPy compiles nothing for a new plan or a new number of samples.
             with np.errstate(all="ignore"):
                 times = np.asarray(t, dtype).astype(np.float64)
-                jets = _sampled(np, on_host(self), times, int(order))
+                jets = sampled(np, on_host(self), times, int(order))
                 return jax.device_put(jets.astype(dtype))
         t = jnp.asarray(t, dtype)
         if batch and t.ndim > 1 and t.shape[:-1] != batch:
@@ -212,6 +216,14 @@ class Plan(eqx.Module):
             raise JaxkinError(f"plan {list(index)}: {reason}" if index else reason)
 
 
+def in_float64(plan: Plan) -> Plan:
+    """One concrete plan in NumPy's arrays, whose motion has all the digits that are known."""
+    plan = on_host(plan)
+    curves = [x and x.unpacked() for x in plan.digits] if plan.digits else [plan.spline, plan.path]
+    spline, path = jax.tree.map(lambda x: x.astype(np.float64), curves)
+    return dataclasses.replace(plan, spline=spline, path=path, duration=spline.knots[-1])
+
+
 def _on_stretch(ends: list[int], times: np.ndarray, peak: Peak) -> Peak:
     """A sample at either waypoint may be that of the leg beyond, and is left out too."""
     first, last = ends
@@ -244,7 +256,8 @@ def _outcome(plan: Plan) -> str:
     return f"{plans}: {', '.join(found)}" if found else plans
 
 
-def _sampled(xp: Any, plan: Plan, t: Numbers, order: int) -> Numbers:
+def sampled(xp: Any, plan: Plan, t: Numbers, order: int) -> Numbers:
+    """`Plan.sample` of one plan, by NumPy or by JAX, and without any rounding."""
     duration = plan.duration
     if plan.periodic:
         t = xp.where(duration > 0, t % xp.where(duration > 0, duration, 1.0), t)
@@ -258,6 +271,6 @@ def _sampled(xp: Any, plan: Plan, t: Numbers, order: int) -> Numbers:
 @functools.partial(jax.jit, static_argnames="order")
 def _sampled_by_jax(plan: Plan, t: Array, order: int) -> Array:
     if not plan.status.ndim:
-        return _sampled(jnp, plan, t, order)
+        return sampled(jnp, plan, t, order)
     one = functools.partial(_sampled_by_jax, order=order)
     return jax.vmap(one, (0, 0 if t.ndim > 1 else None))(plan, t)

@@ -70,6 +70,14 @@ class Spline(eqx.Module):
         kept[0] |= not kept.any()
         return Spline(np.append(self.knots[:-1][kept], self.knots[-1]), self.jets[kept])
 
+    def packed(self) -> "Spline":
+        """Each float64 as two uint32, which JAX keeps as they are while its float64 is off."""
+        return jax.tree.map(lambda x: x[..., None].copy().view(np.uint32), self)
+
+    def unpacked(self) -> "Spline":
+        """The concrete curve that was `packed`."""
+        return jax.tree.map(lambda x: np.array(x).view(np.float64)[..., 0], self)
+
 
 def advance(
     jets: Float[Numbers, "... rows channels"], offset: Float[Numbers, "..."], order: int

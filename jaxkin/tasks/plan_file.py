@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxkin.errors import JaxkinError
 from jaxkin.formats.files import MEBIBYTE, PathLike, atomic_write, read_text
-from jaxkin.planning.result import Plan, Record
+from jaxkin.planning.result import Plan, Record, in_float64
 from jaxkin.planning.splines import Spline
 from jaxkin.planning.terms import Kind, Label
 
@@ -46,8 +46,9 @@ def save_plan(plan: Plan, path: PathLike) -> None:
         "order": plan.order,
         **(added if version > 1 else {}),
         "times": plan.times.tolist(),
-        "spline": _spline_fields(plan.spline),
-        "path": None if plan.path is None else _spline_fields(plan.path),
+        **_curve_fields(plan),
+        **({"float64": _curve_fields(in_float64(plan))} if plan.digits else {}),
+        **({"controller_names": plan.controller_names} if plan.controller_names else {}),
         **{name: value for name, value in solver.items() if np.isfinite(value).all()},
         "record": {
             "labels": [record.labels[index]._asdict() for index in kept],
@@ -62,7 +63,7 @@ def save_plan(plan: Plan, path: PathLike) -> None:
 
 
 def load_plan(path: PathLike) -> Plan:
-    """Read a saved plan. It needs no mechanism. Without float64 in JAX it is rounded to float32."""
+    """Read a saved plan. It needs no mechanism. Without float64 in JAX it is a float32 plan."""
     text = read_text(path, max_bytes=MAX_BYTES)
     try:
         document = json.loads(text)
@@ -81,8 +82,15 @@ def load_plan(path: PathLike) -> Plan:
         raise JaxkinError(f"{path}: the plan is damaged: {error}") from None
 
 
-def _spline_fields(spline: Spline) -> dict[str, Any]:
-    return {"knots": spline.knots.tolist(), "jets": spline.jets.tolist()}
+def _curve_fields(plan: Plan) -> dict[str, Any]:
+    curves = {"spline": plan.spline, "path": plan.path}
+    return {
+        k: x and {"knots": x.knots.tolist(), "jets": x.jets.tolist()} for k, x in curves.items()
+    }
+
+
+def _are_names(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(name, str) for name in value)
 
 
 def _require(holds: Any, field: str, expected: str) -> None:
@@ -94,7 +102,9 @@ def _plan(document: dict[str, Any]) -> Plan:
     _require(document["dtype"] in ("float32", "float64"), "dtype", "be float32 or float64")
     dtype = jax.dtypes.canonicalize_dtype(document["dtype"])
 
-    def array(fields: Any, key: str, *shape: int | None, rising: bool = False) -> Any:
+    def array(
+        fields: Any, key: str, *shape: int | None, rising: bool = False, dtype: Any = dtype
+    ) -> Any:
         try:
             with np.errstate(over="ignore"):
                 values = np.array(fields[key], dtype)
@@ -109,13 +119,19 @@ def _plan(document: dict[str, Any]) -> Plan:
         _require(not rising or np.all(values[1:] >= values[:-1]), key, "never decrease")
         return values
 
-    def spline(fields: Any, channels: int) -> Spline:
-        knots = array(fields, "knots", None, rising=True)
-        return Spline(knots, array(fields, "jets", len(knots) - 1 or None, None, channels))
+    def spline(fields: Any, channels: int, dtype: Any) -> Spline:
+        knots = array(fields, "knots", None, rising=True, dtype=dtype)
+        shape = len(knots) - 1 or None, None, channels
+        return Spline(knots, array(fields, "jets", *shape, dtype=dtype))
+
+    def curves(fields: Any, dtype: Any) -> tuple[Spline, Spline | None]:
+        path = None if fields["path"] is None else spline(fields["path"], len(active), dtype)
+        return spline(fields["spline"], len(active) if path is None else 1, dtype), path
 
     active, order, record = document["active"], document["order"], document["record"]
-    names = isinstance(active, list) and active and all(isinstance(x, str) for x in active)
-    _require(names, "active", "list names")
+    _require(active and _are_names(active), "active", "list names")
+    names = document.get("controller_names", [])
+    _require(_are_names(names) and len(names) in (0, len(active)), "controller_names", "list names")
     _require(isinstance(order, int) and order > 0, "order", "be a positive whole number")
     labels = tuple(Label(**fields) for fields in record["labels"])
     for label in labels:
@@ -123,9 +139,10 @@ def _plan(document: dict[str, Any]) -> Plan:
         _require(typed, "labels", "hold text, and a whole number as each order")
         kinds = get_args(Kind)
         _require(label.kind in kinds, "kind", f"be one of {kinds}, not {label.kind[:40]!r}")
-    path = None if document["path"] is None else spline(document["path"], len(active))
-    times = array(record, "times", None)
-    curve = spline(document["spline"], len(active) if path is None else 1)
+    (curve, path), times, digits = curves(document, dtype), array(record, "times", None), None
+    if "float64" in document or dtype != document["dtype"]:
+        wide = curves(document.get("float64", document), np.float64)
+        digits = tuple(x and x.packed() for x in wide)
     _require(curve.jets.shape[1] == order + 2, "jets", f"have {order + 2} rows, for this order")
     passing = array(document, "times", None, rising=True)
     periodic, duration, last = False, passing[-1], "times"
@@ -162,4 +179,6 @@ def _plan(document: dict[str, Any]) -> Plan:
             between=between,
         ),
         fault=None,
+        controller_names=tuple(names),
+        digits=digits,
     )

@@ -4,17 +4,20 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import IO
 
 import numpy as np
 import yaml
 
-from jaxkin.errors import JaxkinError
+from jaxkin.errors import JaxkinError, listing
 from jaxkin.formats.files import PathLike, atomic_write
 from jaxkin.logs.writing import ROWS_AT_A_TIME, jet_headings, write_header, write_rows
 from jaxkin.planning import Plan
 from jaxkin.planning.request.numbers import as_positive
+from jaxkin.planning.result import in_float64, sampled
+from jaxkin.tasks.interpolation import Excess, excesses
 
 MAX_ROWS = 20_000_000
 DEFAULT_RATE, TABLE_ORDER, ROS_ORDER = 500.0, 4, 2
@@ -30,9 +33,18 @@ _BARE_EXPONENT = re.compile(r"(?<![.\d])(\d+)e")
 
 
 def save_trajectory(
-    plan: Plan, path: PathLike, *, rate: float = DEFAULT_RATE, order: int | None = None
+    plan: Plan,
+    path: PathLike,
+    *,
+    rate: float = DEFAULT_RATE,
+    order: int | None = None,
+    joint_names: Sequence[str] | None = None,
+    knots: bool = False,
 ) -> None:
-    """Write a plan's samples. If that fails, an existing file is left as it was.
+    """Write a plan's samples, in float64. If that fails, an existing file is left as it was.
+
+    A `JointTrajectory` gives a warning if the polynomials that ros2_control fits through its points
+    pass the plan's limits, or if that controller would reject it by default.
 
     Args:
         path: a `.csv` file gets a table, and a `.yaml`, `.yml` or `.json` file a ROS 2
@@ -40,10 +52,14 @@ def save_trajectory(
         rate: samples a second.
         order: the highest derivative. A table has snap or the highest limited one by default. A
             `JointTrajectory` has accelerations at most.
+        joint_names: a name for each active coordinate. By default their own; but the
+            `JointTrajectory` of a catalogue arm has those of its maker's ROS driver.
+        knots: also sample where the plan's polynomials meet. The clock is then uneven, and a
+            controller's quintics follow the plan far more closely.
     """
     form = trajectory_form(path)
     with atomic_write(path) as stream:
-        write_trajectory(stream, form, plan, rate, order)
+        write_trajectory(stream, form, plan, rate, order, joint_names, knots)
 
 
 def trajectory_form(path: PathLike) -> str:
@@ -75,40 +91,99 @@ def write_trajectory(
     plan: Plan,
     rate: float,
     order: int | None,
+    joint_names: Sequence[str] | None = None,
+    knots: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> None:
     """`progress` is called with the rows written, and the rows in all."""
     if plan.status.ndim:
         raise JaxkinError("a file holds one plan, not a batch")
     plan.raise_if_failed()
-    rate, duration = float(as_positive(rate, "rate", finite=True)), float(plan.duration)
-    speeds = np.abs(np.asarray(plan.sample(np.linspace(0, duration, 101), 1))[:, 1]).max(axis=1)
+    plan, rate = in_float64(plan), float(as_positive(rate, "rate", finite=True))
+    is_table, highest = form == "table", max(plan.order, TABLE_ORDER)
+    order = (highest if is_table else ROS_ORDER) if order is None else order
+    plan.sample(0.0, order)  # It checks the order.
+    if not is_table and order > ROS_ORDER:
+        raise JaxkinError(f"a JointTrajectory ends with accelerations, so it has no order {order}")
+    names = _names(plan, joint_names, is_table)
+    speeds = np.abs(sampled(np, plan, np.linspace(0, plan.duration, 101), 1)[:, 1]).max(axis=1)
     rests = not plan.periodic and speeds[-1] <= AT_REST * speeds.max()
-    times = sample_times(duration, rate, rests)
 
-    def runs(times: np.ndarray, order: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def times_of(knots: bool) -> np.ndarray:
+        times = sample_times(float(plan.duration), rate, rests)
+        times = _with_knots(times, plan.spline.knots, rate) if knots else times
+        return times if is_table else _stamped(times, float(plan.duration), rests and not knots)
+
+    def runs(times: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for start in range(0, len(times), ROWS_AT_A_TIME):
             run = times[start : start + ROWS_AT_A_TIME]
-            yield run, np.asarray(plan.sample(run, order))
+            jets = sampled(np, plan, run, order)
+            # A controller takes the least remainder of a velocity for an end in motion.
+            jets[(run == times[-1]) & rests, 1:2] = 0.0
+            yield run, jets
             if progress is not None:
                 progress(start + len(run), len(times))
 
-    if form == "table":
-        order = max(plan.order, TABLE_ORDER) if order is None else order
-        write_header(stream, ["t", *jet_headings(plan.active, order)])
-        for run, jets in runs(times, order):
+    if is_table:
+        write_header(stream, ["t", *jet_headings(names, order)])
+        for run, jets in runs(times_of(knots)):
             write_rows(stream, run, jets)
         return
-    if order is not None and order > ROS_ORDER:
-        raise JaxkinError(f"a JointTrajectory ends with accelerations, so it has no order {order}")
-    # Its points carry their own times, in whole nanoseconds, so a moving end can be one of them.
+    if passed := excesses(plan, times_of(knots), order):
+        at_best = excesses(plan, times_of(True), ROS_ORDER)
+        warnings.warn(_advice(passed, at_best, order, knots), stacklevel=3)
+    if order and speeds[-1] > AT_REST * speeds.max():
+        warnings.warn(
+            "the trajectory ends in motion, which ros2_control's joint_trajectory_controller "
+            "rejects unless its parameter allow_nonzero_velocity_at_trajectory_end is true",
+            stacklevel=3,
+        )
+    _write_message(stream, form, names, runs(times_of(knots)))
+
+
+def _names(plan: Plan, given: Sequence[str] | None, is_table: bool) -> tuple[str, ...]:
+    if given is None:
+        return plan.active if is_table else plan.controller_names or plan.active
+    names = tuple(given) if isinstance(given, list | tuple) else ()
+    are_text = all(isinstance(name, str) and name for name in names)
+    if not are_text or not len(names) == len(set(names)) == len(plan.active):
+        raise JaxkinError(
+            f"joint_names must list a name of its own for each of {listing(plan.active)}, "
+            f"not {given!r}"
+        )
+    return names
+
+
+def _with_knots(ticks: np.ndarray, knots: np.ndarray, rate: float) -> np.ndarray:
+    """The knots, and the ticks that are no nearer to one than half a step."""
+    following = np.searchsorted(knots, ticks - 0.5 / rate).clip(max=len(knots) - 1)
+    return np.union1d(knots, ticks[knots[following] > ticks + 0.5 / rate])
+
+
+def _stamped(times: np.ndarray, duration: float, holds: bool) -> np.ndarray:
+    """In whole nanoseconds. Unless the last one `holds` the end, it is the end itself."""
     stamps = np.round(times * _NANO)
-    if rests:
+    if holds:
         stamps[-1] = max(stamps[-1], math.ceil(duration * _NANO))
     else:
         stamps = np.append(stamps, math.inf).clip(None, math.floor(duration * _NANO))
-    samples = runs(np.unique(stamps) / _NANO, ROS_ORDER if order is None else order)
-    _write_message(stream, form, plan.active, samples)
+    return np.unique(stamps) / _NANO
+
+
+def _advice(passed: list[Excess], at_best: list[Excess], order: int, knots: bool) -> str:
+    """What the controller makes of the file, and what would help."""
+    found = "; ".join(map(str, passed[:3])) + f"; and {len(passed) - 3} more" * (len(passed) > 3)
+    options = ["accelerations (order=2)"] * (order < ROS_ORDER)
+    options += ["the plan's knots (knots=True, or --knots)"] * (not knots)
+    remedy = "Another rate may help, or limits that are lower by as much"
+    if options and not at_best:
+        remedy = f"With {' and '.join(options)} among the points, the limits hold"
+    elif options and at_best[0].share < passed[0].share:
+        remedy = (
+            f"With {' and '.join(options)} among the points, {at_best[0].share:.2%} is left at "
+            "most, by which the limits can be lowered"
+        )
+    return f"between the points, as ros2_control interpolates them, {found}. {remedy}"
 
 
 def _write_message(

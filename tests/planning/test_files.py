@@ -215,6 +215,7 @@ def test_a_plan_of_version_3_keeps_its_meaning_and_is_still_written(tmp_path):
 
 @pytest.mark.parametrize("name", ["move.yaml", "move.YML", "move.json"])
 @pytest.mark.parametrize("end_rates", [None, [[0.5, 0.0]]])
+@pytest.mark.filterwarnings("ignore:.*ros2_control")
 def test_a_joint_trajectory_holds_the_samples_and_reads_back(tmp_path, name, end_rates):
     limits = jk.JointLimits(velocity=1.0, acceleration=4.0, jerk=30.0)
     plan = jk.plan(ARM, [[0, 1e-5], [1, 1e-5]], limits, end_rates=end_rates)

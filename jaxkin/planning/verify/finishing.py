@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxkin.catalog.names import controller_names
 from jaxkin.planning.faults import Fault, first_fault
 from jaxkin.planning.guess.mesh import last_marked
 from jaxkin.planning.padding import rank, running_sum
@@ -103,7 +104,9 @@ def finished(
     spline = Spline(
         jnp.where(spline.knots == spline.knots[-1], duration, spline.knots), spline.jets
     )
+    digits = None
     if calendar.narrow:
+        digits = tuple(x and jax.lax.stop_gradient(x).packed() for x in (spline, problem.path))
         spline = _for_rounded_knots(spline)
     times = jnp.where(times > duration, duration, times)
     lacking = ~fault.none | ~verdict.optimal
@@ -120,6 +123,8 @@ def finished(
         path=problem.path,
         record=record,
         fault=fault,
+        controller_names=controller_names(problem.mechanism),
+        digits=digits,
     )
     if not calendar.narrow:
         return plan
