@@ -12,7 +12,7 @@ from jaxkin.fitting.calibration import calibrate
 from jaxkin.fitting.identification import identify
 from jaxkin.fitting.parameters import parameters, with_parameters
 from jaxkin.formats import load, save
-from jaxkin.formats.mjcf_state import from_mujoco, to_mujoco
+from jaxkin.formats.mjcf.state import from_mujoco, to_mujoco
 from jaxkin.kinematics.closure.matrix import closure
 from jaxkin.kinematics.forward import forward, track
 from jaxkin.kinematics.inverse import inverse, inverse_point

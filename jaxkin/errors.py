@@ -1,8 +1,9 @@
 """The errors that jaxkin raises, and the wording that they and reports share."""
 
+import contextlib
 import difflib
 import importlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import ModuleType
 
 
@@ -33,6 +34,20 @@ def index_of(name: str, names: Sequence[str], what: str) -> int:
     close = difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise JaxkinError(f"unknown {what} {name!r}.{hint} Valid names: {listing(names)}")
+
+
+def require_at_most(limit: int, count: int, what: str, where: object) -> None:
+    if count > limit:
+        raise JaxkinError(f"{where}: {count} {what} are more than the limit of {limit}")
+
+
+@contextlib.contextmanager
+def located(where: object) -> Iterator[None]:
+    """Put a place in a file before the errors of code that knows only names."""
+    try:
+        yield
+    except JaxkinError as error:
+        raise type(error)(f"{where}: {error}") from None
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -15,6 +15,7 @@ GRAVITY = (0.0, 0.0, -9.81)
 JOINT_PROPERTIES = ("rotor_inertia", "damping", "friction", "stiffness", "spring_rest")
 """Keywords of `Builder.joint`, and Mechanism's fields of the same names."""
 NEVER_NEGATIVE = ("rotor_inertia", "damping", "friction")
+INERTIA_ENTRIES = ("ixx", "ixy", "ixz", "iyy", "iyz", "izz")
 _ASYMMETRY = 1e-5
 """Of an inertia's largest entry: more than turning it in single precision leaves."""
 
@@ -65,7 +66,7 @@ class Bodies:
 
 
 def inertia_matrix(upper_triangle: Sequence[float]) -> np.ndarray:
-    """A symmetric matrix from its entries xx, xy, xz, yy, yz and zz."""
+    """A symmetric matrix from its `INERTIA_ENTRIES`."""
     xx, xy, xz, yy, yz, zz = upper_triangle
     return np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]])
 

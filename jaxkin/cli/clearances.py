@@ -12,7 +12,7 @@ from jaxkin.cli.console import remark
 from jaxkin.errors import JaxkinError, aligned
 from jaxkin.formats.collision.scene import load_scene
 from jaxkin.formats.collision.shapes import load_shapes
-from jaxkin.formats.native import SUFFIXES
+from jaxkin.formats.native.reading import SUFFIXES
 from jaxkin.logs.progress import progress_bar
 from jaxkin.logs.trace import CHUNK_ROWS, Trace
 from jaxkin.model.mechanism import Mechanism

@@ -5,7 +5,7 @@ import argparse
 from jaxkin.cli.console import Exit, Outputs, say
 from jaxkin.cli.inputs import log_of, mechanism_of
 from jaxkin.fitting.identification import USUAL, identify
-from jaxkin.formats.native_writer import require_yaml_name, save
+from jaxkin.formats.native.writing import require_yaml_name, save
 
 
 def run(arguments: argparse.Namespace) -> Exit:

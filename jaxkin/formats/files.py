@@ -50,6 +50,12 @@ def never_reading(outputs: Mapping[str, str]) -> Iterator[None]:
         _OUTPUTS.reset(token)
 
 
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise JaxkinError(f"expected the path of a file, not {type(path).__name__}")
+    return Path(path)
+
+
 def check_input(path: PathLike) -> None:
     """Call this for each file before it is read, by jaxkin or by a library on its behalf."""
     if not os.path.isfile(path):

@@ -13,18 +13,14 @@ from collections.abc import Iterator, Sequence
 from xml.parsers import expat
 
 from jaxkin.errors import JaxkinError, listing
-from jaxkin.formats.files import (
-    MAX_MAGNITUDE,
-    MAX_NAME,
-    PathLike,
-    decode,
-    detect_encoding,
-    read_bytes,
-)
+from jaxkin.formats import files
+from jaxkin.formats.files import MAX_MAGNITUDE, MAX_NAME, PathLike
 
 MAX_ELEMENTS = 300_000
 MAX_DEPTH = 500
+TRUE = ("true", "1", "yes")
 
+_SETTINGS = ("param", "command_interface")  # Their names say what they set, and not whose it is.
 _DECLARED_ENCODING = re.compile(
     rb"""\s*<\?xml[^>]*encoding\s*=\s*["']"""
     rb"((?:iso|latin|windows|cp|shift|euc|gb|big5|koi8)[-\w]*)",
@@ -56,13 +52,16 @@ class Element:
         return "".join(self.chunks).strip()
 
     @property
+    def name(self) -> str:
+        return self.attributes.get("name", "")
+
+    @property
     def where(self) -> str:
         """File, line and the nearest element with a name, as a message starts."""
         owner = self
-        while "name" not in owner.attributes and owner.parent and owner.parent.parent:
+        while (not owner.name or owner.tag in _SETTINGS) and owner.parent and owner.parent.parent:
             owner = owner.parent
-        name = owner.attributes.get("name")
-        what = f"{owner.tag} {name[:MAX_NAME]!r}" if name else f"<{owner.tag}>"
+        what = f"{owner.tag} {owner.name[:MAX_NAME]!r}" if owner.name else f"<{owner.tag}>"
         return f"{self.path}, line {self.line}, {what}" if self.line else f"{self.path}, {what}"
 
     def error(self, message: str) -> JaxkinError:
@@ -137,15 +136,35 @@ class Element:
     def number(self, name: str | None, default: float, *, finite: bool = True) -> float:
         return self.numbers(name, (default,), finite=finite)[0]
 
+    def values(self, default: Sequence[float], *, finite: bool = True) -> tuple[float, ...]:
+        """The numbers in the attribute `value`, as in URDF, or else in the text, as in SDF."""
+        return self.numbers("value" if "value" in self.attributes else None, default, finite=finite)
+
+    def value(self, default: float) -> float:
+        return self.values((default,))[0]
+
+    def direction(self, name: str | None, default: Sequence[float]) -> tuple[float, ...]:
+        if not any(axis := self.numbers(name, default)):
+            raise self.error("the axis of a moving joint must not be 0 0 0")
+        return axis
+
+    def flag(self, name: str | None = None) -> bool:
+        """A truth value from an attribute, or from the text for `None`. An absent one is false."""
+        text = self.text if name is None else self.attributes.get(name, "").strip()
+        if text.lower() not in (*TRUE, "false", "0", "no", ""):
+            what = name or "the text"
+            raise self.error(f"{what} of <{self.tag}> is {text[:80]!r}, not true or false")
+        return text.lower() in TRUE
+
 
 def read(path: PathLike) -> str:
     """A file's XML with the declaration and the comments blanked, each line still in its place."""
-    data = read_bytes(path)
-    if detect_encoding(data) in (None, "utf-8-sig"):
+    data = files.read_bytes(path)
+    if files.detect_encoding(data) in (None, "utf-8-sig"):
         # Comments go before decoding: they are where text in a stray code page is found.
         data = _without_comments(data.decode("latin-1")).encode("latin-1")
     declared = _DECLARED_ENCODING.match(data[:400])
-    text = decode(data, path, encoding=declared[1].decode() if declared else "utf-8")
+    text = files.decode(data, path, encoding=declared[1].decode() if declared else "utf-8")
     text = _DECLARATION.sub(_line_ends, _without_comments(text))
     if "&" in text:
         text = _BARE_AMPERSAND.sub(lambda match: match[1] or "&amp;", text)

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from jaxkin.errors import JaxkinError, index_of
-from jaxkin.formats.files import MAX_BYTES, MAX_NAME, PathLike, read_text
+from jaxkin.errors import JaxkinError, index_of, located
+from jaxkin.formats.files import MAX_BYTES, MAX_MAGNITUDE, MAX_NAME, PathLike, read_text
 
 MAX_VALUES = 500_000
 MAX_DEPTH = 200
@@ -48,6 +48,10 @@ class Field:
         """File, line and field, as a message starts."""
         field = f", field {self.name!r}" if self.name else ""
         return f"{self.path}, line {self._node.line}{field}"
+
+    @property
+    def line(self) -> int:
+        return self._node.line
 
     @property
     def is_mapping(self) -> bool:
@@ -121,6 +125,15 @@ class Field:
             raise self._expected("a finite number" if finite else "a number")
         return number
 
+    def bounded(self) -> float:
+        """A number of a model, so small that no product of such numbers overflows."""
+        if abs(number := self.number()) > MAX_MAGNITUDE:
+            raise self.error(f"{number:g} is beyond ±{MAX_MAGNITUDE:g}")
+        return number
+
+    def vector(self, count: int | None = None) -> list[float]:
+        return [item.bounded() for item in self.items(count)]
+
     def speed(self) -> float:
         """As `number`, where `3000 rpm` gives radians a second."""
         if isinstance(text := self._node.value, str) and (turns := _RPM.fullmatch(text)):
@@ -144,10 +157,10 @@ class Field:
         return text in ("true", "yes", "on")
 
     def _look_up(self, name: str, names: Sequence[str], what: str) -> str:
-        try:
-            return names[index_of(name, names, what)]
-        except JaxkinError as error:
-            raise self.error(str(error)) from None
+        if name not in names:
+            with located(self.where):
+                index_of(name, names, what)
+        return name
 
     def _expected(self, what: str) -> JaxkinError:
         match self._node.value:
@@ -232,9 +245,7 @@ class _Composer:
         line = event.start_mark.line + 1
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
-                raise self.error(
-                    line, f"the alias *{event.anchor} has no complete anchor before it"
-                )
+                raise self.error(line, f"the alias *{event.anchor} follows no complete anchor")
             node = self.anchors[event.anchor]
             self.admit(line, node.size, depth + node.height)
             return node
@@ -258,9 +269,8 @@ class _Composer:
         while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
             nodes.append(self.node(event, depth + 1))
         height = 1 + max((node.height for node in nodes), default=0)
-        return _Node(
-            self.entries(nodes) if is_mapping else nodes, line, self.values - before, height
-        )
+        value = self.entries(nodes) if is_mapping else nodes
+        return _Node(value, line, self.values - before, height)
 
     def entries(self, nodes: list[_Node]) -> dict[str, _Node]:
         entries: dict[str, _Node] = {}

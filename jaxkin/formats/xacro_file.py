@@ -10,7 +10,7 @@ from xml.dom import minidom
 
 from jaxkin.errors import JaxkinError, import_extra
 from jaxkin.formats import safe_xml
-from jaxkin.formats.files import PathLike
+from jaxkin.formats.files import PathLike, check_input
 
 # Stands for a package that was not found. Most are named only for meshes, which are never opened.
 _MISSING = "/missing-ros-package/"
@@ -31,6 +31,14 @@ def refuse_xacro(path: PathLike) -> None:
         )
 
 
+def refuse_unexpanded(*elements: safe_xml.Element) -> None:
+    for element in elements:
+        if element.tag.startswith("xacro:"):
+            raise element.error(
+                "this is xacro, which runs code, so it is expanded only in a file named *.xacro"
+            )
+
+
 def expand(path: Path, arguments: Mapping[str, object]) -> safe_xml.Element:
     """The URDF that a xacro file stands for. Its expressions are Python, and are run."""
     from unittest import mock  # It imports asyncio, which would slow `import jaxkin`.
@@ -41,11 +49,13 @@ def expand(path: Path, arguments: Mapping[str, object]) -> safe_xml.Element:
     absolute = xacro.abs_filename_spec
 
     def resolve(name: str) -> str:
-        return _stand_in(name, folder, xacro.filestack) if _MISSING in name else absolute(name)
+        name = _stand_in(name, folder, xacro.filestack) if _MISSING in name else absolute(name)
+        check_input(name)  # It may be YAML, which xacro opens for itself.
+        return name
 
     with (
         _LOCK,
-        mock.patch.object(substitutions, "_eval_find", lambda name: _find_package(name, folder)),
+        mock.patch.object(substitutions, "_eval_find", lambda name: find_package(name, folder)),
         mock.patch.multiple(xacro, parse=_parse, abs_filename_spec=resolve),
     ):
         try:
@@ -70,7 +80,7 @@ def _parse(source: None, filename: str) -> Any:
     return minidom.parseString(text)
 
 
-def _find_package(name: str, folder: Path) -> str:
+def find_package(name: str, folder: Path) -> str:
     """`$(find name)`: around the file, or else where ROS's variables point."""
     for ancestor in (folder, *folder.parents):
         manifest = ancestor / "package.xml"

@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxkin.building import Placement
+from jaxkin.errors import located
 from jaxkin.formats import refuse_xacro
 from jaxkin.formats.collision.scene import load_scene
 from jaxkin.formats.collision.shapes import load_shapes
-from jaxkin.formats.description import located
-from jaxkin.formats.native_numbers import bounded, bounded_list
 from jaxkin.formats.safe_yaml import Field
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.proximity.scene import Scene
@@ -49,11 +48,11 @@ def shapes_of(mechanism: Mechanism, field: Field, folder: Path) -> Shapes:
         links = fields["links"].mapping((), mechanism.frames)
         solids = {frame: _solids(own) for frame, own in links.items()}
         rods = fields["rods"].mapping() if "rods" in fields else {}
-        radii = {name: bounded(own) for name, own in rods.items()}
+        radii = {name: own.bounded() for name, own in rods.items()}
         with located(field.where):
             shapes = Shapes(mechanism, solids, rods=radii, **options)
     else:
-        radius = bounded(fields["skeleton"])
+        radius = fields["skeleton"].bounded()
         with located(field.where):
             shapes = Shapes.skeleton(mechanism, radius)
     for part in _one_or_more(fields["carrying"]) if "carrying" in fields else []:
@@ -111,9 +110,9 @@ def _solid(entry: Field) -> Solid:
     if kind in (Cylinder, Capsule) and given.keys() & {"start", "end"}:
         kind, required, optional = kind.between, ("start", "end", "radius"), ()
     values: dict[str, Any] = {
-        key: bounded(own)
+        key: own.bounded()
         if key in ("radius", "length")
-        else bounded_list(own, 4 if key == "quaternion" else 3)
+        else own.vector(4 if key == "quaternion" else 3)
         for key, own in entry.mapping(("type", *required), optional).items()
         if key != "type"
     }

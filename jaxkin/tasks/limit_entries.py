@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxkin.dynamics.inputs import Payload
-from jaxkin.formats.description import located
+from jaxkin.errors import located
 from jaxkin.formats.safe_yaml import Field
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.planning import AngularLimits, EffortLimits, JointLimits, PointLimits

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxkin import catalog
 from jaxkin.building import Placement
+from jaxkin.errors import located
 from jaxkin.formats import load_model, refuse_xacro, safe_yaml
-from jaxkin.formats.description import located
 from jaxkin.formats.files import MEBIBYTE, PathLike
 from jaxkin.formats.safe_yaml import Field
 from jaxkin.model.mechanism import Mechanism

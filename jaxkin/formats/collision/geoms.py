@@ -1,21 +1,19 @@
 """The geoms of MJCF that can collide, and the pairs of bodies that cannot."""
 
-import functools
 import itertools
-import os
 from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
+import mujoco
 import numpy as np
 
 from jaxkin.building import Placement
-from jaxkin.errors import JaxkinError, import_extra, index_of
-from jaxkin.formats import mjcf_compile
+from jaxkin.errors import JaxkinError, index_of, located
 from jaxkin.formats.collision.links import warn_of_scenery
-from jaxkin.formats.description import located
-from jaxkin.formats.mjcf_model import Compiled
-from jaxkin.formats.mjcf_source import Source
+from jaxkin.formats.mjcf import compiling
+from jaxkin.formats.mjcf.model import Compiled
+from jaxkin.formats.mjcf.source import Source
 from jaxkin.formats.safe_xml import Element
 from jaxkin.proximity.enclosing import ellipsoid, hull
 from jaxkin.proximity.solids import Box, Capsule, Cylinder, Sphere
@@ -23,33 +21,20 @@ from jaxkin.proximity.solids import Box, Capsule, Cylinder, Sphere
 _KINDS = ("SPHERE", "CAPSULE", "BOX", "CYLINDER", "ELLIPSOID", "MESH")
 
 
-class _WithContacts(Source):
-    """Keeps the `<contact>` sections, which bear on no motion."""
-
-    def _reduce(self, root: Element, inside: Element | None = None) -> Element:
-        in_section = inside is not None and inside.tag == "contact"
-        contacts = root.all("contact", "pair") if in_section else root.all("contact")
-        super()._reduce(root, inside).children += contacts
-        return root
-
-
 def of_mjcf(
     root: Element, path: Path, frames: tuple[str, ...], without: Container[str]
 ) -> tuple[dict[str, list[Any]], list[tuple[str, str]]]:
     """The solids of each body, and the pairs to skip. The world's own geoms are scenery."""
-    mujoco = import_extra("mujoco", "mjcf", f"Reading the MJCF file {path}")
-    source = _WithContacts(path, root)
+    source = Source(path, root, contacts=True)
     for element in source.walk():
         if element.tag in ("flex", "flexcomp"):
             raise element.error(f"the shape of a <{element.tag}> cannot be modelled")
-    spare = itertools.chain(*mjcf_compile._dispensable(source))
+    spare = itertools.chain(*compiling.dispensable(source))
     texts = source.texts({own for own in spare if own.tag not in ("geom", "inertial")}, forces=True)
     faults: list[tuple[Any, Any, str]] = []
     with located(path):
-        model = mjcf_compile.compiled(
-            mujoco, texts, functools.partial(_edit, mujoco, source, faults)
-        )
-    names, paired = Compiled(mujoco, model, path).bodies, {*model.pair_geom1, *model.pair_geom2}
+        model = compiling.compiled(texts, lambda spec: faults.extend(_edit(spec, source)))
+    names, paired = Compiled(model, path).bodies, {*model.pair_geom1, *model.pair_geom2}
     for _, body, fault in faults:
         if body.id and names[body.id] not in without:
             raise JaxkinError(f"{path}, body {names[body.id]!r}: {fault}")
@@ -63,44 +48,35 @@ def of_mjcf(
     with located(f"{path}: the mechanism is not this file's"):
         for body in geoms:
             index_of(names[body], frames, "frame")
-    solids = {names[body]: [_solid(mujoco, model, x) for x in own] for body, own in geoms.items()}
+    solids = {names[body]: [_solid(model, x) for x in own] for body, own in geoms.items()}
     return solids, [(names[a], names[b]) for a, b in _never_touching(model, geoms)]
 
 
-def _edit(mujoco: Any, source: Source, faults: list[tuple[Any, Any, str]], spec: Any) -> None:
-    """Keep only the meshes that collide. Note each geom that collides and cannot be had.
+def _edit(spec: Any, source: Source) -> list[tuple[Any, Any, str]]:
+    """Keep only the meshes that collide. Returns the bodies whose shapes cannot be had, and why.
 
-    A fault holds on to `spec`, which owns the memory of its body.
+    Each holds on to `spec`, which owns the memory of its body.
     """
-    meshes = {own.name or Path(own.file).stem: own for own in spec.meshes}
     paired = {name for pair in spec.pairs for name in (pair.geomname1, pair.geomname2)}
-    needed = set()
+    needed, faults = [], []
     for geom in spec.geoms:
         collides, fault = geom.contype or geom.conaffinity or geom.name in paired, ""
         if (kind := geom.type.name.removeprefix("mjGEOM_")) not in _KINDS:
             fault = f"a geom of type {kind.lower()!r} cannot be modelled"
-        elif geom.meshname in meshes and _is_absent(meshes[geom.meshname], spec, source):
-            fault = f"the mesh {meshes[geom.meshname].file!r} was not found"
-        if collides and fault:
-            faults.append((spec, geom.parent, fault))
-        if fault or (geom.meshname and not collides):
-            mjcf_compile.as_sphere(mujoco, geom)
-        needed.add(geom.meshname)
-    mjcf_compile.without_sites_meshes(mujoco, spec)
-    for name in meshes.keys() - needed:
-        spec.delete(meshes[name])
-    spec.compiler.boundmass = spec.compiler.boundinertia = 1e-6
-    spec.compiler.balanceinertia, spec.compiler.discardvisual = True, False
+        elif geom.meshname and collides:
+            fault = compiling.why_unread(geom, spec, source)
+        if fault:
+            faults += [(spec, geom.parent, fault)] if collides else []
+            compiling.as_sphere(geom)
+        elif collides:
+            needed.append(geom)
+    compiling.keep_meshes(spec, needed)
+    compiling.accept_any_mass(spec)
+    spec.compiler.discardvisual = False
+    return faults
 
 
-def _is_absent(mesh: Any, spec: Any, source: Source) -> bool:
-    name = Path(mesh.file).name if spec.strippath else mesh.file
-    inside = getattr(mesh, "compiler", spec.compiler).meshdir
-    places = [folder / part / name for folder in source.folders for part in (inside, "")]
-    return bool(name) and not any(map(os.path.isfile, places))
-
-
-def _solid(mujoco: Any, model: Any, geom: int) -> Any:
+def _solid(model: Any, geom: int) -> Any:
     at = Placement(model.geom_pos[geom], quaternion=model.geom_quat[geom])
     kind, size = mujoco.mjtGeom(model.geom_type[geom]).name, model.geom_size[geom]
     match kind.removeprefix("mjGEOM_"):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxkin.errors import JaxkinError, import_extra
 from jaxkin.formats.files import MAX_MAGNITUDE, MEBIBYTE, read_bytes
 from jaxkin.formats.sdf import includes
-from jaxkin.formats.xacro_file import _find_package
+from jaxkin.formats.xacro_file import find_package
 from jaxkin.proximity.enclosing import Mesh
 
 _FORMATS = ("stl", "obj", "dae", "ply", "off")
@@ -43,7 +43,7 @@ def _find(uri: str, folder: Path) -> Path:
     # onshape-to-robot names no package for a mesh beside the file.
     scheme, _, name = (uri := uri.replace("package:///", "")).rpartition("://")
     package, _, inside = name.partition("/")
-    if scheme == "package" and os.path.isfile(path := Path(_find_package(package, folder), inside)):
+    if scheme == "package" and os.path.isfile(path := Path(find_package(package, folder), inside)):
         return path
     if scheme not in ("http", "https") and (found := includes.find(uri, folder)):
         return found

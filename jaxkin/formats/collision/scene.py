@@ -11,11 +11,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from jaxkin.building.placement import ORIGIN, Placement
-from jaxkin.errors import listing
+from jaxkin.errors import listing, located
 from jaxkin.formats import safe_yaml
-from jaxkin.formats.description import located
 from jaxkin.formats.files import PathLike
-from jaxkin.formats.native_numbers import bounded, bounded_list
 from jaxkin.formats.safe_yaml import Field
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.model.topology import WORLD
@@ -82,10 +80,10 @@ def _constant(field: Field, names: Mapping[int, str], what: str) -> str:
 
 def _vector(field: Field | None, axes: str) -> list[float]:
     if field is not None and field.is_list:
-        return bounded_list(field, len(axes))
+        return field.vector(len(axes))
     # ROS 1 and ROS 2 have different defaults for a quaternion's w.
     given = _message(field, list(axes), ["w"] if "w" in axes else [])
-    return [bounded(given[axis]) if axis in given else 0.0 for axis in axes]
+    return [given[axis].bounded() if axis in given else 0.0 for axis in axes]
 
 
 def _pose(field: Field | None, keys: Sequence[str] = ("position", "orientation")) -> Placement:
@@ -199,7 +197,7 @@ def _primitive(entry: Field, name: str, at: Placement) -> Solid:
     kind = _constant(fields["type"], _PRIMITIVES, "type of primitive")
     if kind not in _DIMENSIONS:
         raise entry.error(f"{name!r} is a {kind}, which cannot be modelled: use a box or cylinder")
-    sizes, count = [bounded(x) for x in _list(fields, "dimensions")], len(_DIMENSIONS[kind])
+    sizes, count = [x.bounded() for x in _list(fields, "dimensions")], len(_DIMENSIONS[kind])
     # Programs often make room for three dimensions, whatever the type.
     if len(sizes) < count or any(sizes[count:]):
         wanted = ", ".join(_DIMENSIONS[kind])
@@ -212,7 +210,7 @@ def _primitive(entry: Field, name: str, at: Placement) -> Solid:
 
 def _half_space(entry: Field, at: Placement) -> Solid:
     """MoveIt's plane ax + by + cz + d = 0 has no inside: it only must not be crossed."""
-    *direction, offset = bounded_list(entry.mapping(("coef",), ())["coef"], 4)
+    *direction, offset = entry.mapping(("coef",), ())["coef"].vector(4)
     if not (length := np.linalg.norm(direction)):
         raise entry.error("a plane's first three coefficients must not all be zero")
     normal = np.divide(direction, length)

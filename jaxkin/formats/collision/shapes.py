@@ -1,14 +1,13 @@
 """The shapes of a mechanism's links from its model file, and the pairs to skip from an SRDF."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from jaxkin.errors import JaxkinError, index_of, listing
-from jaxkin.formats import safe_xml, xacro_file
-from jaxkin.formats.collision import geoms, links
-from jaxkin.formats.description import located
+from jaxkin.errors import JaxkinError, index_of, listing, located
+from jaxkin.formats import xacro_file
+from jaxkin.formats.collision import links
 from jaxkin.formats.files import PathLike
+from jaxkin.formats.loading import root_of
 from jaxkin.formats.safe_xml import Element
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.proximity.scene import pairs_of
@@ -41,48 +40,36 @@ def load_shapes(
     """
     if not isinstance(mechanism, Mechanism):
         raise JaxkinError("load_shapes takes a mechanism first, and then the path of its file")
-    root, frames, pairs = _root(path, arguments), mechanism.frames, list(pairs_of(skip))
+    root, frames, pairs = root_of(path, arguments), mechanism.frames, list(pairs_of(skip))
     if arguments and not any(xacro_file.is_xacro(own) for own in (path, srdf or "")):
         raise JaxkinError(f"{path}: only a file named *.xacro takes arguments")
     without = [without] if isinstance(without, str) else list(without)
     for name in without:
         index_of(name, frames, "link to leave out")
     if root.tag == "mujoco":
+        from jaxkin.formats.collision import geoms
+
         solids, filtered = geoms.of_mjcf(root, Path(path), frames, without)
         pairs += pairs_of(filtered)
     elif root.tag == "robot":
         solids = links.of_urdf(root, Path(path).absolute().parent, frames, without)
-    elif root.tag == "sdf":
-        solids = links.of_sdf(root, Path(path).resolve().parent, frames, without)
     else:
-        raise root.error(f"<{root.tag}> is not URDF's <robot>, MJCF's <mujoco> or SDF's <sdf>")
+        solids = links.of_sdf(root, Path(path).resolve().parent, frames, without)
     if not solids:
         raise JaxkinError(
             f"{path}: no link has a collision shape. Give them with `Shapes`, or `Shapes.skeleton`"
         )
     if srdf is not None:
-        pairs += _skipped(_root(srdf, arguments), frames)
+        pairs += _skipped(root_of(srdf, arguments), frames)
     with located(path):
         return Shapes(mechanism, solids, skip=pairs, max_shapes=max_shapes, tolerance=tolerance)
-
-
-def _root(path: PathLike, arguments: Mapping[str, object] | None) -> Element:
-    if not isinstance(path, str | os.PathLike):
-        raise JaxkinError(f"expected the path of a file, not {type(path).__name__}")
-    if xacro_file.is_xacro(path):
-        return xacro_file.expand(Path(path), arguments or {})
-    if not (text := safe_xml.read(path)).lstrip().startswith("<"):
-        raise JaxkinError(f"{path}: not XML. Shapes are read from URDF, SDF, xacro and MJCF")
-    return safe_xml.parse(text, path)
 
 
 def _skipped(srdf: Element, frames: tuple[str, ...]) -> set[frozenset[str]]:
     """As in MoveIt: all pairs of some links, less those that are enabled, and those disabled."""
     if srdf.tag != "robot" or srdf.all("link", "joint"):
         raise srdf.error("this is not an SRDF")
-    for element in srdf.children:
-        if element.tag.startswith("xacro:"):
-            raise element.error("this is xacro, which is expanded only in a file named *.xacro")
+    xacro_file.refuse_unexpanded(*srdf.children)
 
     def pairs(tag: str) -> set[frozenset[str]]:
         return {frozenset(map(own.attribute, ("link1", "link2"))) for own in srdf.all(tag)}

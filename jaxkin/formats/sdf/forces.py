@@ -4,143 +4,120 @@ import functools
 import re
 from collections.abc import Mapping, Sequence
 
-from jaxkin.building import Builder, Placement
-from jaxkin.building.bodies import GRAVITY, Bodies, Body, inertia_matrix
-from jaxkin.errors import listing
-from jaxkin.formats import forces, urdf_forces
-from jaxkin.formats.safe_xml import Element
-from jaxkin.formats.sdf.frames import WORLD, Reference, Scope
-from jaxkin.formats.sdf.joints import AXIS_TAGS, Joint
+from jaxkin.building.bodies import GRAVITY, INERTIA_ENTRIES, Body, inertia_matrix
+from jaxkin.formats.description import Description, Joint
+from jaxkin.formats.dialects import drives
+from jaxkin.formats.safe_xml import TRUE, Element
+from jaxkin.formats.sdf.frames import WORLD
+from jaxkin.formats.sdf.joints import AXIS_TAGS
 from jaxkin.formats.sdf.scene import Part, Scene
 from jaxkin.formats.sdf.solids import solid
-from jaxkin.formats.sdf.values import TRUE, base_of, flag, read_pose
+from jaxkin.formats.sdf.values import read_pose
+from jaxkin.formats.urdf import forces as urdf_forces
+from jaxkin.formats.urdf.joints import is_urdf
 from jaxkin.model.topology import WORLD as FIXED
 
-_DEFAULT_MASS = 1.0
+_DEFAULT_MASS, _DEFAULT_DENSITY = 1.0, 1000.0
 _DEFAULT_INERTIA = {"ixx": 1.0, "iyy": 1.0, "izz": 1.0}
-_DEFAULT_DENSITY = 1000.0
-_DYNAMICS = {
-    "damping": "damping",
-    "friction": "friction",
-    "spring_stiffness": "stiffness",
-    "spring_reference": "spring_rest",
-}
+_DYNAMICS = {"damping": "damping", "friction": "friction"}
+_DYNAMICS |= {"spring_stiffness": "stiffness", "spring_reference": "spring_rest"}
 _FORCE_PLUGIN = re.compile(r"buoyan|hydrodyn|lift.?drag|spring|wind.?effect|thruster", re.I)
 
 
-def add(
-    builder: Builder,
+def add_forces(
+    description: Description,
     scene: Scene,
     links: Sequence[str],
     joints: Mapping[str, Joint],
     parts: Sequence[Part],
 ) -> None:
-    """Add what bears on forces to a builder that has these links and joints, given by key."""
-    bodies = builder.bodies
-    included: dict[tuple[Element, str], None] = {}
-    own = []
-    for key in links:
-        frame = scene.frames.declared[key]
-        if robot := _robot_of(frame.element):
-            included[robot, frame.scope.prefix.removeprefix(scene.prefix)] = None
-        else:
-            own.append(key)
-            with forces.mass_of(bodies, scene.name(key)):
-                forces.add_body(bodies, scene.name(key), _body(scene, key))
-    for robot, prefix in included:
-        urdf_forces.add(bodies, robot, prefix=prefix)
+    """Add what bears on forces to these links and joints. An included URDF keeps its own rules."""
+    frames = {key: scene.frames.declared[key] for key in links}
+    own = {key: frame.element for key, frame in frames.items() if not is_urdf(frame.element)}
+    for key in own:
+        description.add_body(scene.name(key), functools.partial(_body, scene, key))
+    for robot, scope in {
+        (x.element.root, x.scope): 0 for x in frames.values() if is_urdf(x.element)
+    }:
+        urdf_forces.add_forces(description, robot, scene.naming(scope))
     for joint in joints.values():
-        if not _robot_of(joint.element):
-            _add_joint(bodies, joint)
+        if not is_urdf(joint.element):
+            _add_dynamics(description, joint)
     for part in parts:
-        _add_part(builder, part)
+        if part.element.root.tag != "robot" or part.element.tag == "plugin":
+            _add_part(description, scene, part)
     if own:
-        _add_caveats(builder, {scene.name(k): scene.frames.declared[k].element for k in own})
-
-
-def _robot_of(element: Element) -> Element | None:
-    """The included URDF that a link or a joint comes from. It keeps URDF's rules."""
-    return element.parent if element.parent and element.parent.tag == "robot" else None
+        _add_caveats(description, {scene.name(key): link for key, link in own.items()})
 
 
 def _body(scene: Scene, key: str) -> Body:
     inertial = scene.frames.declared[key].element.optional("inertial")
-    if "value" in inertial.optional("mass").attributes or inertial.optional("inertia").attributes:
+    mass, inertia = inertial.optional("mass"), inertial.optional("inertia")
+    if "value" in mass.attributes or inertia.attributes:
         raise inertial.error("its <inertial> is written as in URDF")
-    mass = inertial.optional("mass").number(None, _DEFAULT_MASS)
-    if flag(inertial, "auto"):
+    if inertial.flag("auto"):
         body = _filled(scene, key)
-        scale = mass / body.mass if inertial.find("mass") else 1.0
+        scale = mass.number(None, _DEFAULT_MASS) / body.mass if inertial.find("mass") else 1.0
         return Body(scale * body.mass, body.center, scale * body.inertia)
     entries = [
-        inertial.optional("inertia").optional(name).number(None, _DEFAULT_INERTIA.get(name, 0.0))
-        for name in forces.INERTIA_ENTRIES
+        inertia.optional(x).number(None, _DEFAULT_INERTIA.get(x, 0)) for x in INERTIA_ENTRIES
     ]
+    body = Body(mass.number(None, _DEFAULT_MASS), inertia=inertia_matrix(entries))
     # The specification puts this pose in the link, whatever frame it names.
-    pose = read_pose(inertial.optional("pose"))
-    return Body(mass, inertia=inertia_matrix(entries)).placed(pose)
+    return body.placed(read_pose(inertial.optional("pose")))
 
 
 def _filled(scene: Scene, key: str) -> Body:
     """The body that fills a link's collision shapes."""
-    frame = scene.frames.declared[key]
-    link = frame.element
+    link, body = scene.frames.declared[key].element, Body()
     usual = link.child("inertial").optional("density").number(None, _DEFAULT_DENSITY)
-    solids = [
-        solid(shape.child("geometry"), shape.optional("density").number(None, usual)).placed(
-            _in_link(scene, key, frame.scope, shape.optional("pose"))
-        )
-        for shape in link.all("collision")
-    ]
-    body = functools.reduce(Body.joined, solids, Body())
+    for shape in link.all("collision"):
+        own = solid(shape.child("geometry"), shape.optional("density").number(None, usual))
+        body = body.joined(own.placed(scene.frames.in_link(key, shape)))
     if body.mass <= 0:
         raise link.error('auto="true" needs a <collision> with a positive density')
     return body
 
 
-def _in_link(scene: Scene, link: str, scope: Scope, pose: Element) -> Placement:
-    if not (base := base_of(pose, scope.version)):
-        return read_pose(pose)
-    frames = scene.frames
-    world_from_base = frames.pose(frames.key(Reference(base, scope, pose)))
-    return frames.pose(link).inverse() @ world_from_base @ read_pose(pose)
-
-
-def _add_joint(bodies: Bodies, joint: Joint) -> None:
+def _add_dynamics(description: Description, joint: Joint) -> None:
     """Each axis is a joint of the builder, unless it is locked."""
-    element = joint.element
-    names = [joint.name] if joint.is_ball else [axis.coordinate for axis in joint.axes]
-    for name, tag in zip(names, AXIS_TAGS, strict=False):
-        if joint.is_ball or name in bodies.coordinates:
-            dynamics = element.optional(tag).optional("dynamics")
-            forces.read_properties(bodies, name, dynamics, _DYNAMICS)
-    if not names or names[0] not in bodies.coordinates:
+    element, names = joint.element, [axis.name for axis in joint.axes]
+    for name, axis in zip(names, map(element.optional, AXIS_TAGS), strict=False):
+        for tag, key in (
+            _DYNAMICS.items() if joint.has_ball or description.coordinates_of(name) else ()
+        ):
+            with description.optional(f"the {tag} of the joint {name!r}"):
+                value = axis.optional("dynamics").optional(tag).number(None, 0.0)
+                description.set_property(name, key, [value])
+    if not names or not description.coordinates_of(names[0]):
         return
-    with forces.optional(bodies, f"the rotor inertia of the joint {joint.name!r}"):
-        forces.set_property(bodies, names[0], "rotor_inertia", [forces.drake_rotor(element, None)])
-    with forces.optional(bodies, f"the damping of the joint {joint.name!r}"):
+    with description.optional(f"the rotor inertia of the joint {joint.name!r}"):
+        description.set_property(names[0], "rotor_inertia", [drives.drake_rotor(element)])
+    with description.optional(f"the damping of the joint {joint.name!r}"):
         dampings = element.optional("drake:damping").numbers(None, (0.0,) * len(names))
         for name, damping in zip(names, dampings, strict=True):
-            forces.set_property(bodies, name, "damping", [damping])
+            description.set_property(name, "damping", [damping])
 
 
-def _add_part(builder: Builder, part: Part) -> None:
+def _add_part(description: Description, scene: Scene, part: Part) -> None:
     """The world's gravity, which was in `<physics>` until 1.5, and what else applies forces."""
-    element, bodies = part.element, builder.bodies
+    element = part.element
     gravity = element.find("gravity") if element.tag == "physics" else element
+    drives.note_other_rotors(description, [element] * (element.root.tag != "robot"))
     if part.scope.model == WORLD and gravity and gravity.tag == "gravity":
-        with forces.optional(bodies, "the world's <gravity>"):
-            builder.gravity = gravity.numbers(None, GRAVITY)
+        with description.optional("the world's <gravity>"):
+            description.builder.gravity = gravity.numbers(None, GRAVITY)
+    elif element.tag == "ros2_control":
+        drives.add_transmissions(description, element, scene.naming(part.scope))
     elif element.tag == "drake:linear_spring_damper":
-        forces.add_caveat(bodies, f"<{element.tag}> is left out")
+        description.add_caveat(f"<{element.tag}> is left out")
     elif element.tag == "plugin":
-        names = [element.attributes.get(key, "") for key in ("filename", "name")]
-        if name := next(filter(_FORCE_PLUGIN.search, names), None):
-            forces.add_caveat(bodies, f"the forces of the plugin {name!r} are left out")
+        names = filter(_FORCE_PLUGIN.search, [element.attributes.get("filename", ""), element.name])
+        description.add_caveat("the forces of the plugin {} are left out", list(names)[:1])
 
 
-def _add_caveats(builder: Builder, links: Mapping[str, Element]) -> None:
-    topology = builder.draft().topology
+def _add_caveats(description: Description, links: Mapping[str, Element]) -> None:
+    topology = description.builder.draft().topology
     carriers = dict(zip(topology.frames, topology.frame_joints, strict=True))
     moving = {name: link for name, link in links.items() if carriers[name] != FIXED}
     for applies, caveat in (
@@ -149,18 +126,15 @@ def _add_caveats(builder: Builder, links: Mapping[str, Element]) -> None:
         (_is_in_fluid, "the <fluid_added_mass> and <velocity_decay> of {} are left out"),
         (_names_a_frame, "the <inertial> poses of {} are in their links, not in the frames named"),
     ):
-        if names := [name for name, link in moving.items() if applies(link)]:
-            forces.add_caveat(builder.bodies, caveat.format(f"the links {listing(names, 8)}"))
+        names = [name for name, link in moving.items() if applies(link)]
+        description.add_caveat(caveat.format("the links {}"), names)
 
 
 def _takes_default(link: Element) -> bool:
     inertial = link.optional("inertial")
-    stated = [
-        inertial.optional("mass"),
-        *map(inertial.optional("inertia").optional, _DEFAULT_INERTIA),
-    ]
+    moments = map(inertial.optional("inertia").optional, _DEFAULT_INERTIA)
     is_computed = inertial.attributes.get("auto", "").strip().lower() in TRUE
-    return not is_computed and not all(element.text for element in stated)
+    return not is_computed and not all(own.text for own in [inertial.optional("mass"), *moments])
 
 
 def _is_weightless(link: Element) -> bool:
@@ -175,4 +149,4 @@ def _is_in_fluid(link: Element) -> bool:
 def _names_a_frame(link: Element) -> bool:
     pose = link.optional("inertial").optional("pose")
     bases = {pose.attributes.get(key, "").strip() for key in ("relative_to", "frame")}
-    return bool(bases - {"", link.attributes["name"]})
+    return bool(bases - {"", link.name})

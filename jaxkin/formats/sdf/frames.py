@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from jaxkin.building import Placement
-from jaxkin.errors import index_of, listing
-from jaxkin.formats.description import located
+from jaxkin.errors import index_of, listing, located
 from jaxkin.formats.files import MAX_NAME
 from jaxkin.formats.safe_xml import Element
-from jaxkin.formats.sdf.values import Version
+from jaxkin.formats.sdf.values import Version, base_of, read_pose
 
 WORLD = ""
 """The key of the world's frame, which no name can be."""
@@ -74,8 +73,7 @@ class Reference(NamedTuple):
         return key
 
 
-@dataclasses.dataclass(frozen=True)
-class Frame:
+class Frame(NamedTuple):
     """A link, a joint, a `<frame>` or a model, as declared.
 
     Attributes:
@@ -134,6 +132,19 @@ class Frames:
         """A frame's pose in the link that it moves with."""
         carrier = self.carrier(key)
         return Placement() if carrier == key else self.pose(carrier).inverse() @ self.pose(key)
+
+    def placed(self, element: Element, scope: Scope, default: str) -> Placement:
+        """World from an element that has a `<pose>`, but is no frame of its own."""
+        pose = element.optional("pose")
+        base = Reference(base_of(pose, scope.version) or default, scope, pose)
+        return self.pose(self.key(base)) @ read_pose(pose)
+
+    def in_link(self, link: str, element: Element) -> Placement:
+        """The pose of an element inside a link, in that link."""
+        scope, pose = self.declared[link].scope, element.optional("pose")
+        if not base_of(pose, scope.version):
+            return read_pose(pose)
+        return self.pose(link).inverse() @ self.placed(element, scope, "")
 
     def _offset(self, key: str) -> Placement:
         """Base from frame. For a model placed by its frame F: X_BM = X_BF inverse(X_MF)."""

@@ -3,24 +3,23 @@
 Gazebo carries on without a plugin that names what is not there, so that is a warning here.
 """
 
-import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from jaxkin.building import Placement
-from jaxkin.formats.sdf.couplings import Coupling
-from jaxkin.formats.sdf.joints import Joint, joint_at
+from jaxkin.formats.description import Axis, Coupling, Joint
+from jaxkin.formats.description.couplings import mimicking
+from jaxkin.formats.safe_xml import Element
+from jaxkin.formats.sdf.joints import joint_at
 from jaxkin.formats.sdf.scene import Part, Scene
-from jaxkin.formats.sdf.values import flag
 
 _CONSTRAINING = re.compile("mimic|closedloop|loopclos|kinematicloop|fourbar|constraint|gearbox")
 _CONTROLLER = re.compile("joint(position|trajectory)?controller")
-_ZEROS = (0.0, 0.0, 0.0)
 
 
 def read_joint(scene: Scene, plugin: Part) -> Joint | None:
     """The joint that a plugin adds, if any."""
-    element, identity = plugin.element, _identity(plugin)
+    element, identity = plugin.element, _identity(plugin.element)
     if "detachablejoint" in identity and element.find("child_model"):
         return _detachable_joint(scene, plugin)
     if "closedloop" in identity and element.find("parent") and element.find("child"):
@@ -30,54 +29,46 @@ def read_joint(scene: Scene, plugin: Part) -> Joint | None:
     return None
 
 
-def read_coupling(plugin: Part, joints: Mapping[str, Joint]) -> Coupling | None:
+def read_coupling(plugin: Part, joints: Mapping[str, Joint]) -> Iterator[tuple[Element, Coupling]]:
     """What a MimicJointPlugin holds: `mimicJoint = multiplier * joint + offset`."""
-    element = plugin.element
-    followers = element.all("mimicJoint", "mimic_joint")
-    if not followers:
-        return None
-    pair = []
-    for end in (followers[0], element.optional("joint")):
-        key = plugin.scope.find(end.text, joints)
-        if key is None or joints[key].is_ball or len(joints[key].axes) > 1:
-            element.warn(f"it is left out: there is no joint {end.text[:80]!r} with one axis")
-            return None
-        pair.append(joints[key].name)
-    follower, leader = pair
-    multiplier = element.optional("multiplier").number(None, 1.0)
-    offset = element.optional("offset").number(None, 0.0)
-    return Coupling(element, follower, {leader: multiplier}, offset)
+    element, pair = plugin.element, []
+    for follower in element.all("mimicJoint", "mimic_joint")[:1]:
+        for end in (follower, element.optional("joint")):
+            key = plugin.scope.find(end.text, joints)
+            if key is None or joints[key].has_ball or len(joints[key].axes) > 1:
+                element.warn(f"it is left out: there is no joint {end.text[:80]!r} with one axis")
+                return
+            pair.append(joints[key].name)
+        yield element, mimicking(element, *pair)
 
 
-def commanded_names(plugin: Part) -> list[str]:
+def commanded(plugin: Element) -> list[str]:
     """The names of the joints that a controller commands."""
-    names = plugin.element.all("joint_name") if _CONTROLLER.search(_identity(plugin)) else []
-    return [name.text for name in names]
+    return [name.text for name in plugin.all("joint_name") if _CONTROLLER.search(_identity(plugin))]
 
 
-def _identity(plugin: Part) -> str:
+def _identity(plugin: Element) -> str:
     """Its name and file in bare letters, since each release of Gazebo spells them anew."""
-    words = (plugin.element.attributes.get(key, "") for key in ("name", "filename"))
+    words = plugin.name, plugin.attributes.get("filename", "")
     return " ".join(re.sub("[^a-z]", "", word.lower()) for word in words)
 
 
-def _links(scene: Scene, plugin: Part, *names: str) -> list[str] | None:
-    keys = []
-    for name in names:
-        key = plugin.scope.find(name, scene.frames.declared)
-        if key is None:
-            plugin.element.warn(
-                f"the joint of this plugin is left out: the file has no link {name[:200]!r}",
-            )
+def _weld(scene: Scene, plugin: Part, parent: str, child: str, at: Placement) -> Joint | None:
+    """A fixed joint between two links as they stand, at a place in the child."""
+    for name in (parent, child):
+        if plugin.scope.find(name, scene.frames.declared) is None:
+            message = f"the joint of this plugin is left out: the file has no link {name[:200]!r}"
+            plugin.element.warn(message)
             return None
-        keys.append(key)
-    return keys
+    parent, child = (str(plugin.scope.find(x, scene.frames.declared)) for x in (parent, child))
+    name = f"{scene.name(parent)}_to_{scene.name(child)}"
+    return joint_at(scene, name, plugin.element, parent, child, scene.frames.pose(child) @ at)
 
 
 def _detachable_joint(scene: Scene, plugin: Part) -> Joint | None:
     """DetachableJoint welds two links as they stand at the start."""
     element = plugin.element
-    if (attached := element.find("initial_attach")) and not flag(attached):
+    if (attached := element.find("initial_attach")) and not attached.flag():
         return None
     model, child = element.child("child_model").text, element.optional("child_link").text
     if model != "__model__":
@@ -89,12 +80,7 @@ def _detachable_joint(scene: Scene, plugin: Part) -> Joint | None:
                 f"the file has no model {model[:80]!r}, so that is taken as the name under which "
                 f"this one is spawned, and {child!r} as its own link"
             )
-    links = _links(scene, plugin, element.optional("parent_link").text, child)
-    if links is None:
-        return None
-    parent, child = links
-    name = f"{scene.name(parent)}_to_{scene.name(child)}"
-    return joint_at(scene, name, element, parent, child, scene.frames.pose(child))
+    return _weld(scene, plugin, element.optional("parent_link").text, child, Placement())
 
 
 def _is_tip(scene: Scene, plugin: Part, link: str) -> bool:
@@ -118,14 +104,13 @@ def _is_tip(scene: Scene, plugin: Part, link: str) -> bool:
 def _closed_loop(scene: Scene, plugin: Part) -> Joint | None:
     """ClosedLoopPlugin adds a hinge at a position in the child."""
     element = plugin.element
-    links = _links(scene, plugin, element.child("parent").text, element.child("child").text)
-    if links is None:
+    at = Placement(element.optional("position").numbers(None, (0.0, 0.0, 0.0)))
+    joint = _weld(scene, plugin, element.child("parent").text, element.child("child").text, at)
+    if joint is None:
         return None
     element.warn(
         "the axis of this hinge is compiled into the plugin, so the links are joined at a point, "
         "as they stand with all joints at zero. In a planar loop that is the same",
     )
-    parent, child = links
-    name = element.optional("joint").text or f"{scene.name(parent)}_to_{scene.name(child)}"
-    pose = scene.frames.pose(child) @ Placement(element.optional("position").numbers(None, _ZEROS))
-    return dataclasses.replace(joint_at(scene, name, element, parent, child, pose), is_ball=True)
+    name = element.optional("joint").text or joint.name
+    return joint._replace(name=name, axes=(Axis(name, "spherical"),))

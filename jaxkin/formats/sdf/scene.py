@@ -4,29 +4,32 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Collection, Sequence
+from pathlib import Path
 from typing import Literal, NamedTuple
 
-from jaxkin.building import Placement
-from jaxkin.errors import JaxkinError
+from jaxkin.building.placement import Placement, as_placement
+from jaxkin.errors import JaxkinError, located, require_at_most
 from jaxkin.formats import safe_xml
-from jaxkin.formats.description import MAX_FRAMES, located, require_at_most
+from jaxkin.formats.description import MAX_FRAMES, Joint, Naming
 from jaxkin.formats.safe_xml import MAX_ELEMENTS, Element
-from jaxkin.formats.sdf import from_urdf, includes
+from jaxkin.formats.sdf import gazebo, includes
 from jaxkin.formats.sdf.frames import WORLD, Frame, Frames, Reference, Scope
 from jaxkin.formats.sdf.values import (
     FRAME_SEMANTICS,
     WHOLE_INCLUDES,
     base_of,
-    flag,
     read_pose,
     version_of,
 )
+from jaxkin.formats.urdf.joints import read_joint
+from jaxkin.formats.xacro_file import refuse_unexpanded
 
 MAX_NESTING = 20
 """Levels of models in models. It also stops a file that includes itself."""
 
 _HOLDERS = ("link", "frame", "model", "include")
 """The elements that only hold frames, and are no parts."""
+_URDF_LOOPS = "loop loop_joint constraint coupling drake:joint drake:linear_bushing_rpy".split()
 _APPEARANCE = {"visual", "collision", "sensor", "light", "material", "geometry", "inertial"}
 
 
@@ -36,27 +39,30 @@ class Part(NamedTuple):
     element: Element
     scope: Scope
 
+    @property
+    def key(self) -> str:
+        return self.scope.prefix + self.element.attribute("name")
+
+    @property
+    def is_gearbox(self) -> bool:
+        return (
+            self.element.tag == "joint"
+            and self.element.attributes.get("type", "").strip() == "gearbox"
+        )
+
     def reference(self, tag: str) -> Reference:
         """The name in the text of the child with this tag."""
         child = self.element.child(tag)
         return Reference(child.text, self.scope, child)
 
 
-class Fault(NamedTuple):
-    """Why an element was left out. That stops the load only if the mechanism may need it.
-
-    Attributes:
-        owner: the outermost model that needs it; None for a whole model, which others can spare.
-    """
-
-    error: JaxkinError
-    owner: str | None
-
-
 class Scene:
     """Everything that a file and its includes declare.
 
     Attributes:
+        faults: why each element was left out, with the outermost model that needs it. That is None
+            for a whole model, which the others can spare.
+        urdf_joints: by key, the joints that are written in URDF.
         prefix: the start of keys that is left out of names in the mechanism.
         world: the mechanism's name for the world.
     """
@@ -64,26 +70,65 @@ class Scene:
     def __init__(self) -> None:
         self.frames = Frames()
         self.parts: list[Part] = []
-        self.faults: list[Fault] = []
+        self.faults: list[tuple[JaxkinError, str | None]] = []
+        self.urdf_joints: dict[str, Joint] = {}
         self.prefix = ""
         self.world = "world"
         self._elements = 0
         self._load = functools.cache(safe_xml.load)
-        self._convert = functools.cache(from_urdf.as_model)
         self._find = functools.cache(includes.find)
+
+    @classmethod
+    def of_sdf(cls, root: Element, folder: Path) -> "tuple[Scene, list[str]]":
+        """With the outermost models that are no scenery: those with moving joints, if any has."""
+        if len(worlds := root.all("world")) > 1:
+            raise worlds[1].error("a file may hold only one <world>")
+        scene, elements = cls(), [element for element in root.children if element.tag != "world"]
+        scene.add(elements + root.optional("world").children, Scope(version_of(root), folder))
+        joints = [part for part in scene.parts if part.element.tag in ("joint", "drake:joint")]
+        moving = [part.scope for part in joints if part.element.attributes.get("type") != "fixed"]
+        if not moving and scene.faults:
+            raise scene.faults[0][0]
+        with_links = [
+            frame.scope for frame in scene.frames.declared.values() if frame.kind == "link"
+        ]
+        if not with_links:
+            raise root.error("it holds no <model> with a <link>")
+        scopes = [scope for scope in moving or with_links if not scope.is_static]
+        owners = list(dict.fromkeys(scope.owner for scope in scopes or moving or with_links))
+        if len(owners) == 1 and owners != [WORLD]:
+            scene.prefix = f"{owners[0]}::"
+        if scene.prefix + "world" in scene.frames.declared:
+            scene.world = "__world__"
+        return scene, owners
+
+    @classmethod
+    def of_urdf(cls, robot: Element, joints: Sequence[Joint], world: str) -> "tuple[Scene, Scope]":
+        """A robot whose root is fixed to the `world`, and the scope of the SDF that it holds."""
+        scene, name = cls(), robot.name or "robot"
+        outer = Scope(gazebo.VERSION, Path(robot.path).absolute().parent)
+        scope = dataclasses.replace(outer, prefix=f"{name}::", model=name, owner=name, outer=outer)
+        scene.prefix, scene.world = scope.prefix, world
+        base = Reference("__model__", outer, robot)
+        scene.frames.declare(name, Frame("model", robot, scope, base, Placement, base))
+        scene._declare_tree(robot.all("link"), joints, scope, base)
+        return scene, scope
+
+    def naming(self, scope: Scope) -> Naming:
+        return lambda name: self.name(scope.prefix + name)
 
     def name(self, key: str) -> str:
         """What the mechanism calls a frame or a joint."""
         return key.removeprefix(self.prefix) or self.world
 
     def raise_faults(self, owners: Collection[str]) -> None:
-        for fault in self.faults:
-            if fault.owner in owners:
-                raise fault.error
+        for error, owner in self.faults:
+            if owner in owners:
+                raise error
 
     def warn_of_faults(self) -> None:
-        for fault in self.faults:
-            warnings.warn(f"{fault.error}. The mechanism is loaded without it", stacklevel=2)
+        for error, _ in self.faults:
+            warnings.warn(f"{error}. The mechanism is loaded without it", stacklevel=2)
 
     def add(self, elements: Sequence[Element], scope: Scope, depth: int = 0) -> str:
         """Declare the contents of a model or a world.
@@ -99,7 +144,7 @@ class Scene:
                 key = self._add_element(element, scope, depth)
             except JaxkinError as error:
                 is_spare = depth == 0 and element.tag in _HOLDERS
-                self.faults.append(Fault(error, None if is_spare else scope.owner))
+                self.faults.append((error, None if is_spare else scope.owner))
                 key = None
             require_at_most(MAX_ELEMENTS, self._elements, "elements of models", element.path)
             require_at_most(MAX_FRAMES, len(self.frames.declared), "frames", element.path)
@@ -124,10 +169,7 @@ class Scene:
             is_taken = scope.prefix + element.attribute("name") in self.frames.declared
             if not is_taken or scope.version >= FRAME_SEMANTICS:
                 self._declare("joint", element, scope, element.child("child").text)
-        elif element.tag.startswith("xacro:"):
-            raise element.error(
-                "this is xacro, which runs code, so it is expanded only in a file named *.xacro"
-            )
+        refuse_unexpanded(element)
         return None
 
     def _declare(
@@ -140,11 +182,55 @@ class Scene:
         attached_to = None if kind == "link" else Reference(default, scope, element)
         frame = Frame(kind, element, scope, base, offset, attached_to)
         if own := element.find("drake:child_frame"):
-            frame = dataclasses.replace(
-                frame, base=Reference(own.text, scope, own), offset=Placement
-            )
+            frame = frame._replace(base=Reference(own.text, scope, own), offset=Placement)
         self.frames.declare(key, frame)
         return key
+
+    def _declare_tree(
+        self, links: list[Element], joints: Sequence[Joint], scope: Scope, ground: Reference | None
+    ) -> None:
+        """Declare a URDF's links and joints as frames. A root moves with `ground`, if given."""
+        above, model = (
+            {joint.child: joint for joint in joints},
+            Reference("__model__", scope, links[0]),
+        )
+        for link in sorted(links, key=lambda link: link.name in above):
+            frame = Frame("frame" if ground else "link", link, scope, model, Placement, ground)
+            if joint := above.get(link.name):
+                base = model if joint.parent == "world" else Reference(joint.parent, scope, link)
+                frame = Frame(
+                    "link", link, scope, base, functools.partial(as_placement, joint.on_parent, "")
+                )
+            self.frames.declare(scope.prefix + link.attribute("name"), frame)
+        for joint in joints:
+            key, child = scope.prefix + joint.name, Reference(joint.child, scope, joint.element)
+            self.urdf_joints[key] = joint
+            if key not in self.frames.declared:
+                self.frames.declare(
+                    key, Frame("joint", joint.element, scope, child, Placement, child)
+                )
+
+    def _add_robot(self, robot: Element, scope: Scope, depth: int) -> str:
+        """Declare an included URDF. Returns the key of its root link."""
+        for element in robot.children:
+            if element.tag in _URDF_LOOPS or element.tag.endswith("_constraint"):
+                raise element.error(
+                    f"<{element.tag}> is not read in an included URDF. Write it in SDF"
+                )
+        refuse_unexpanded(*robot.children)
+        gazebo.warn_of_overrides(robot)
+        for element in robot.all("joint"):
+            element.choice("type", ("revolute", "continuous", "prismatic", "fixed"))
+        joints = [read_joint(element, {}) for element in robot.all("joint")]
+        links = [link for link in robot.all("link") if link.name != "world"] or [
+            robot.child("link")
+        ]
+        self._declare_tree(links, joints, scope, None)
+        self._elements += len(robot.children)
+        self.parts += [Part(element, scope) for element in robot.all("joint", "ros2_control")]
+        self.add(gazebo.pasted(robot), scope, depth)
+        children = {joint.child for joint in joints}
+        return scope.prefix + min(links, key=lambda link: link.name in children).name
 
     def _include(self, include: Element, scope: Scope, depth: int) -> str | None:
         uri = include.child("uri").text
@@ -160,13 +246,13 @@ class Scene:
             root = self._load(path)
         if root.tag not in ("sdf", "robot"):
             raise include.error(f"{path} is <{root.tag}>, and only SDF and URDF can be included")
-        models = root.all("model") if root.tag == "sdf" else [self._convert(root)]
+        models = root.all("model") if root.tag == "sdf" else [root]
         if not models and root.all("light", "actor"):
             return None
         if len(models) != 1:
             raise include.error(f"{path} must hold one <model>, not {len(models)}")
         _refuse_edits(include)
-        version = version_of(root) if root.tag == "sdf" else from_urdf.VERSION
+        version = version_of(root) if root.tag == "sdf" else gazebo.VERSION
         file = dataclasses.replace(scope, version=version, folder=path.resolve().parent)
         return self._add_model(models[0], include, scope, file, depth)
 
@@ -185,13 +271,16 @@ class Scene:
                 "Does a file include itself?"
             )
         is_included = mention is not model
-        merges = is_included and flag(mention, "merge")
-        name = (is_included and mention.optional("name").text) or model.attribute("name")
+        merges = is_included and mention.flag("merge")
+        name = mention.optional("name").text if is_included else ""
+        name = name or (
+            (model.name or "robot") if model.tag == "robot" else model.attribute("name")
+        )
         key = outer.prefix + (f"_merged__{name}__model__" if merges else name)
         self.frames.require_unused(key, mention)
         # Where only a model's contents are copied into another, its <static> is left behind.
         is_copied = merges or (is_included and depth > 0 and outer.version < WHOLE_INCLUDES)
-        is_static = not is_copied and flag(mention.find("static") or model.optional("static"))
+        is_static = not is_copied and (mention.find("static") or model.optional("static")).flag()
         inner = dataclasses.replace(
             file,
             prefix=outer.prefix if merges else f"{key}::",
@@ -201,11 +290,14 @@ class Scene:
             outer=outer,
         )
         plugins = mention.all("plugin") if is_included else []
-        first = self.add(model.children + plugins, inner, depth + 1)
+        root = self._add_robot(model, inner, depth + 1) if model.tag == "robot" else ""
+        first = self.add(plugins if root else model.children + plugins, inner, depth + 1)
 
         pose = mention.find("pose") or model.optional("pose")
         base = Reference(base_of(pose, outer.version) or "__model__", outer, pose)
-        canonical = model.attributes.get("canonical_link") or first.removeprefix(inner.prefix)
+        canonical = model.attributes.get("canonical_link") or (root or first).removeprefix(
+            inner.prefix
+        )
         placed_by = mention.optional("placement_frame").text
         placed_by = placed_by or model.attributes.get("placement_frame", "")
         frame = Frame(

@@ -1,4 +1,4 @@
-"""SDF's versions, truth values, poses and names of limits."""
+"""SDF's versions and poses."""
 
 import re
 
@@ -20,17 +20,6 @@ WHOLE_INCLUDES: Version = (1, 8)
 METRIC_PITCH: Version = (1, 10)
 """From here on a screw's pitch is in metres a turn."""
 
-RATE_LIMITS = {
-    "velocity": "velocity_limit",
-    "drake:acceleration": "acceleration_limit",
-    "jerk": "jerk_limit",
-    "effort": "effort_limit",
-}
-"""By the tag inside a `<limit>`, the keyword of `Builder.joint`."""
-
-TRUE = ("true", "1", "yes")
-_FALSE = ("false", "0", "no", "")
-
 
 def parse_version(text: str) -> Version | None:
     match = re.fullmatch(r"([0-9]{1,3})\.([0-9]{1,3})(\.[0-9]+)?", text.strip())
@@ -49,18 +38,9 @@ def version_of(root: Element) -> Version:
     return version
 
 
-def flag(element: Element, attribute: str | None = None) -> bool:
-    """A truth value from an attribute, or from the text for `None`. An absent one is false."""
-    text = element.text if attribute is None else element.attributes.get(attribute, "").strip()
-    if text.lower() not in TRUE + _FALSE:
-        what = attribute or "the text"
-        raise element.error(f"{what} of <{element.tag}> is {text[:80]!r}, not true or false")
-    return text.lower() in TRUE
-
-
 def read_pose(pose: Element) -> Placement:
     """The numbers of a `<pose>`: a position, then roll, pitch and yaw or a quaternion."""
-    in_degrees = flag(pose, "degrees")
+    in_degrees = pose.flag("degrees")
     if "rotation_format" in pose.attributes and (
         pose.choice("rotation_format", ("euler_rpy", "quat_xyzw")) == "quat_xyzw"
     ):

@@ -7,12 +7,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from jaxkin.errors import listing
-from jaxkin.formats import safe_yaml, urdf
-from jaxkin.formats.description import MAX_CLOSURES, Description, located, require_at_most
-from jaxkin.formats.files import detect_encoding, read_bytes
+from jaxkin.errors import listing, located, require_at_most
+from jaxkin.formats import safe_yaml
+from jaxkin.formats.description import MAX_CLOSURES, Description
+from jaxkin.formats.files import detect_encoding, never_reading, read_bytes
 from jaxkin.formats.safe_xml import Element
 from jaxkin.formats.safe_yaml import Field
+from jaxkin.formats.urdf import reading as urdf
+from jaxkin.formats.urdf.joints import Replacements
 
 _MARK = re.compile(r"""^([^#\n]{0,200}\b(closed_loop|name_mot)["']?|joint_type) *:""", re.MULTILINE)
 _KEYS = ("closed_loop", "type", "name_mot", "joint_name", "joint_type")
@@ -39,7 +41,8 @@ def beside(path: Path) -> Field | None:
     stem = re.sub(r"(\.urdf)?\.\w+$", "", path.name)
     for candidate in (path.parent / f"{stem}.{end}" for end in ("yaml", "yml", "YAML", "YML")):
         if os.path.isfile(candidate):
-            data = read_bytes(candidate)
+            with never_reading({}):  # It is an input only if it turns out to be a loop file.
+                data = read_bytes(candidate)
             if _MARK.search(data.decode(detect_encoding(data) or "utf-8", errors="replace")):
                 document = safe_yaml.load(candidate)
                 if is_loop_file(document):
@@ -48,7 +51,7 @@ def beside(path: Path) -> Field | None:
 
 
 def describe(
-    robot: Element, document: Field | None, replacements: urdf.Replacements, *, whole: bool = True
+    robot: Element, document: Field | None, replacements: Replacements, *, whole: bool = True
 ) -> Description:
     """A URDF's mechanism with the joint types, closures and motors of its loop file, if any.
 
@@ -90,7 +93,7 @@ def describe(
 def _warn_of_open_loops(robot: Element) -> None:
     ends: dict[str, list[str]] = {}
     for link in robot.all("link"):
-        if match := _LOOP_END.fullmatch(link.attributes.get("name", "")):
+        if match := _LOOP_END.fullmatch(link.name):
             ends.setdefault(match[1], []).append(match[0])
     if names := [name for pair in ends.values() if len(pair) == 2 for name in pair]:
         robot.warn(

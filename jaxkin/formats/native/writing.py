@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkin.building.bodies import JOINT_PROPERTIES, joint_properties
+from jaxkin.building.bodies import GRAVITY, JOINT_PROPERTIES, joint_properties
 from jaxkin.building.joints import elements
 from jaxkin.building.limits import MAGNITUDES
 from jaxkin.errors import JaxkinError
-from jaxkin.formats import native_forces, safe_yaml
+from jaxkin.formats import safe_yaml
 from jaxkin.formats.files import PathLike, atomic_write
-from jaxkin.formats.native import NEW_IN_VERSION_2, SUFFIXES
+from jaxkin.formats.native.reading import NEW_IN_VERSION_2, SUFFIXES
+from jaxkin.model.inertias import caveats_of
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.model.topology import WORLD
 from jaxkin.runtime.binding.host import is_traced
@@ -71,7 +72,7 @@ class _Writer:
         joints, frames = self.tree()
         values = zip(mechanism.coordinates, mechanism.reference, mechanism.zero, strict=True)
         closures = [self.closure(index) for index in range(len(self.topology.closures))]
-        forces = native_forces.sections(mechanism)
+        forces = _forces(mechanism)
         entries = [*joints, *closures, forces]
         is_new = any(key in NEW_IN_VERSION_2 for entry in entries for key in entry)
         optional = {
@@ -177,3 +178,33 @@ class _Writer:
             entry = {"name": coupling.name, "follower": names[follower], "leaders": leaders}
             entries.append(entry | _changed(offset=(offset, 0)))
         return entries
+
+
+def _forces(mechanism: Mechanism) -> dict[str, Any]:
+    """The sections on forces that a mechanism with NumPy leaves needs."""
+    topology = mechanism.topology
+    has_values = (mechanism.mass != 0) | mechanism.inertia.any(axis=(1, 2))
+    written = {
+        topology.frames[index]: _body(mechanism, index)
+        for index in sorted({*topology.bodies, *np.flatnonzero(has_values).tolist()})
+    }
+    unknown = {frame: {"unknown": reason} for frame, reason in topology.unknown_masses}
+    gravity = mechanism.gravity.tolist()
+    found = {
+        "gravity": None if tuple(gravity) == GRAVITY else gravity,
+        "bodies": [{"frame": frame} | entry for frame, entry in (unknown | written).items()],
+        "caveats": caveats_of(mechanism),
+    }
+    return {key: section for key, section in found.items() if section}
+
+
+def _body(mechanism: Mechanism, frame: int) -> dict[str, Any]:
+    entry: dict[str, Any] = {"mass": float(mechanism.mass[frame])}
+    if mechanism.center[frame].any():
+        entry["center"] = mechanism.center[frame].tolist()
+    # A step along a gradient may have left it asymmetric.
+    inertia = mechanism.inertia[frame] / 2 + mechanism.inertia[frame].T / 2
+    if inertia.any():
+        moments = np.diag(inertia)
+        entry["inertia"] = (inertia if (inertia != np.diag(moments)).any() else moments).tolist()
+    return entry

@@ -25,7 +25,7 @@ from jaxkin.algebra.rotations import (
 )
 from jaxkin.algebra.vectors import Tensor, Vector
 from jaxkin.errors import JaxkinError, import_extra, listing
-from jaxkin.formats.mjcf_model import Compiled
+from jaxkin.formats.mjcf.model import Compiled
 from jaxkin.kinematics.inputs import check_batches, check_mechanism, check_order
 from jaxkin.model.mechanism import Mechanism
 from jaxkin.runtime.binding.samples import Output, over_samples
@@ -111,7 +111,7 @@ def _compiled(model: Any) -> Compiled:
         raise JaxkinError(
             f"the second argument must be a mujoco.MjModel, not {type(model).__name__}"
         )
-    return Compiled(mujoco, model, Path())
+    return Compiled(model, Path())
 
 
 def _layout(mechanism: Mechanism, model: Any) -> _Layout:

@@ -25,27 +25,29 @@ def unique_names(
 
 
 class Compiled:
-    """`bodies`, `joints`, `sites` and `tendons` hold the names, by MuJoCo's indices."""
+    """Each kind of part has a list of names, by MuJoCo's indices."""
 
-    def __init__(self, mujoco: Any, model: Any, path: Path) -> None:
-        self.mujoco, self.model, self.path = mujoco, model, path
-        bodies = [model.body(index).name for index in range(model.nbody)]
-        self.bodies = unique_names(bodies, (f"body{index}" for index in range(model.nbody)))
-        self.joints = unique_names(
-            [model.joint(index).name for index in range(model.njnt)],
-            (
-                self.bodies[body] if model.body_jntnum[body] == 1 else f"joint{index}"
-                for index, body in enumerate(model.jnt_bodyid)
-            ),
+    def __init__(self, model: Any, path: Path) -> None:
+        def given(kind: str, count: int) -> list[str]:
+            return [getattr(model, kind)(index).name for index in range(count)]
+
+        def names(kind: str, count: int) -> list[str]:
+            return unique_names(given(kind, count), (f"{kind}{index}" for index in range(count)))
+
+        self.model, self.path, self.bodies = model, path, names("body", model.nbody)
+        self.tendons, self.equalities = names("tendon", model.ntendon), names("equality", model.neq)
+        self.actuators = names("actuator", len(model.actuator_trntype))
+        of_bodies = (
+            self.bodies[body] if model.body_jntnum[body] == 1 else f"joint{index}"
+            for index, body in enumerate(model.jnt_bodyid)
         )
-        sites, taken = [model.site(index).name for index in range(model.nsite)], set(self.bodies)
+        self.joints = unique_names(given("joint", model.njnt), of_bodies)
+        sites, taken = given("site", model.nsite), set(self.bodies)
         self.sites = unique_names(
             ["" if name in taken else name for name in sites],
             (f"{name}_site" if name else f"site{index}" for index, name in enumerate(sites)),
             taken,
         )
-        tendons = [model.tendon(index).name for index in range(model.ntendon)]
-        self.tendons = unique_names(tendons, (f"tendon{index}" for index in range(model.ntendon)))
 
     def kind(self, joint: int) -> str:
         return _KINDS[self.model.jnt_type[joint]]

@@ -5,26 +5,19 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxkin.building import Builder, Placement
-from jaxkin.building.bodies import JOINT_PROPERTIES
+from jaxkin.building.bodies import JOINT_PROPERTIES, Body, checked_body
 from jaxkin.building.limits import MAGNITUDES
-from jaxkin.formats import loop_file, native_forces, safe_xml, urdf, xacro_file
-from jaxkin.formats.description import (
-    MAX_CLOSURES,
-    MAX_FRAMES,
-    Description,
-    located,
-    parents_first,
-    require_at_most,
-)
-from jaxkin.formats.native_numbers import bounded, bounded_list
+from jaxkin.errors import located, require_at_most
+from jaxkin.formats import safe_xml, xacro_file
+from jaxkin.formats.description import MAX_CLOSURES, MAX_FRAMES, Description
+from jaxkin.formats.description.joints import parents_first
 from jaxkin.formats.safe_yaml import Field
+from jaxkin.formats.urdf import loop_file
+from jaxkin.formats.urdf import reading as urdf
 
 VERSION = 2
-NEW_IN_VERSION_2 = (
-    *("acceleration_limit", "jerk_limit", "effort_limit", "distance"),
-    *native_forces.SECTIONS,
-    *JOINT_PROPERTIES,
-)
+_FORCES, _MASS_FIELDS = ("gravity", "bodies", "caveats"), ("mass", "center", "inertia")
+NEW_IN_VERSION_2 = (*MAGNITUDES[1:], "distance", *_FORCES, *JOINT_PROPERTIES)
 """The fields, and the type of closure, that version 1 lacks."""
 SUFFIXES = (".yaml", ".yml")
 
@@ -71,9 +64,7 @@ def describe(document: Field, path: Path) -> Description:
         raise version.error(
             f"version {version.integer()} is unknown; this jaxkin reads versions 1 to {VERSION}"
         )
-    fields = _present(
-        document.mapping(("version",), (*_SECTIONS, *native_forces.SECTIONS, *_DRIVE))
-    )
+    fields = _present(document.mapping(("version",), (*_SECTIONS, *_FORCES, *_DRIVE)))
     if "urdf" not in fields and "joints" not in fields:
         raise document.error("a mechanism needs `joints`, or a `urdf` to start from")
     if version.integer() == 1:
@@ -86,7 +77,7 @@ def describe(document: Field, path: Path) -> Description:
     coordinates = description.builder.coordinates
     for coupling in _items(fields, "couplings"):
         _add_coupling(description.builder, coupling, coordinates)
-    native_forces.add(description.builder, fields)
+    _add_forces(description.builder, fields)
 
     def names(key: str) -> list[str]:
         return [item.choice(coordinates, "coordinate") for item in fields[key].items()]
@@ -97,7 +88,7 @@ def describe(document: Field, path: Path) -> Description:
         description.motors = names("motors")
     if "reference" in fields:
         values = fields["reference"].mapping((), coordinates)
-        description.guess = {name: bounded(value) for name, value in values.items()}
+        description.guess = {name: value.bounded() for name, value in values.items()}
     return description
 
 
@@ -126,9 +117,7 @@ def _start(fields: dict[str, Field], path: Path) -> Description:
     """An empty world, or the URDF that the file names."""
     if "urdf" not in fields:
         if "joint_types" in fields:
-            raise fields["joint_types"].error(
-                "it changes the joints of a `urdf`, and there is none"
-            )
+            raise fields["joint_types"].error("it changes a `urdf`'s joints, and there is none")
         return Description(Builder(fields["world"].text() if "world" in fields else "world"))
     if "world" in fields:
         raise fields["world"].error("the root link of the `urdf` is the world; leave this out")
@@ -203,13 +192,9 @@ def _add_tree(description: Description, joints: list[Field], frames: list[Field]
             if entry.kind == "fixed":
                 builder.frame(entry.child or entry.name, parent=parent, at=at)
             else:
+                options |= {"parent": parent, "child": entry.child or False, "at": at}
                 description.joint_frames[entry.name] = builder.joint(
-                    entry.name,
-                    entry.kind,
-                    parent=parent,
-                    child=entry.child or False,
-                    at=at,
-                    **options,
+                    entry.name, entry.kind, **options
                 )
         if entry.child:
             known[entry.child] = entry.child
@@ -226,16 +211,16 @@ def _frame(field: Field, frames: dict[str, str], joint_frames: dict[str, str]) -
 
 
 def _placement(fields: dict[str, Field]) -> Placement:
-    position = bounded_list(fields["position"], 3) if "position" in fields else (0.0, 0.0, 0.0)
+    position = fields["position"].vector(3) if "position" in fields else (0.0, 0.0, 0.0)
     if "quaternion" not in fields:
-        return Placement(position, rpy=bounded_list(fields["rpy"], 3) if "rpy" in fields else None)
+        return Placement(position, rpy=fields["rpy"].vector(3) if "rpy" in fields else None)
     if "rpy" in fields:
         raise fields["rpy"].error("give `rpy` or `quaternion`, not both")
     return Placement(position, quaternion=_direction(fields["quaternion"], 4))
 
 
 def _direction(field: Field, count: int) -> list[float]:
-    if not any(numbers := bounded_list(field, count)):
+    if not any(numbers := field.vector(count)):
         raise field.error("it must not be all zeros")
     return numbers
 
@@ -248,17 +233,15 @@ def _joint_options(fields: dict[str, Field]) -> dict[str, Any]:
         elif key == "coordinates":
             options[key] = field.texts()
         elif key in ("pitch", "distance"):
-            options[key] = bounded(field)
+            options[key] = field.bounded()
         elif key in ("zero", *JOINT_PROPERTIES):
-            options[key] = bounded_list(field) if field.is_list else bounded(field)
+            options[key] = field.vector() if field.is_list else field.bounded()
         elif key in MAGNITUDES:
             read = field.numbers if field.is_list else field.number
             options[key] = read(finite=False)
         elif key == "limits":
             nested = any(item.is_list for item in field.items())
-            pairs = [
-                pair.numbers(2, finite=False) for pair in (field.items() if nested else [field])
-            ]
+            pairs = [own.numbers(2, finite=False) for own in (field.items() if nested else [field])]
             options[key] = pairs if nested else pairs[0]
     return options
 
@@ -284,13 +267,50 @@ def _add_coupling(builder: Builder, field: Field, coordinates: tuple[str, ...]) 
     follower = field.mapping(("follower",))["follower"].choice(coordinates, "coordinate")
     weights = fields["leaders"].mapping((), coordinates) if "leaders" in fields else {}
     leaders = {
-        leader: bounded_list(weight) if weight.is_list else bounded(weight)
+        leader: weight.vector() if weight.is_list else weight.bounded()
         for leader, weight in weights.items()
     }
     for leader, row in leaders.items():
         if isinstance(row, list):
             require_at_most(_MAX_DEGREE, len(row), "coefficients", weights[leader].where)
-    offset = bounded(fields["offset"]) if "offset" in fields else 0.0
+    offset = fields["offset"].bounded() if "offset" in fields else 0.0
     name = fields["name"].text() if "name" in fields else None
     with located(field.where):
         builder.couple(follower, leaders, offset=offset, name=name)
+
+
+def _add_forces(builder: Builder, sections: dict[str, Field]) -> None:
+    """Give the builder the file's gravity and bodies. A body replaces that of the `urdf`."""
+    bodies = builder.bodies
+    if "gravity" in sections:
+        builder.gravity = sections["gravity"].vector(3)
+    if "caveats" in sections:
+        bodies.caveats += sections["caveats"].texts()
+    frames, places = builder.frames, dict[str, str]()
+    for entry in sections["bodies"].items() if "bodies" in sections else ():
+        fields = entry.mapping(("frame",), (*_MASS_FIELDS, "unknown"))
+        frame = fields["frame"].choice(frames, "frame")
+        if frame in places:
+            raise entry.error(f"the frame {frame!r} already has a body, at {places[frame]}")
+        places[frame] = entry.where
+        bodies.given.pop(frame, None)
+        bodies.unknown.pop(frame, None)
+        if "unknown" not in fields:
+            bodies.add(frame, _body(entry, frame))
+        elif fields.keys() & _MASS_FIELDS:
+            raise fields["unknown"].error("remove this, now that the body has a mass")
+        else:
+            bodies.unknown[frame] = fields["unknown"].text()
+
+
+def _body(entry: Field, frame: str) -> Body:
+    fields = entry.mapping(("mass",))
+    mass = fields["mass"].bounded()
+    center = fields["center"].vector(3) if "center" in fields else (0.0, 0.0, 0.0)
+    inertia = None
+    if "inertia" in fields:
+        rows = fields["inertia"].items(3)
+        is_matrix = any(row.is_list for row in rows)
+        inertia = [row.vector(3) if is_matrix else row.bounded() for row in rows]
+    with located(entry.where):
+        return checked_body(f"the body {frame!r}", mass, center, inertia)

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Container, Iterator, Set
 from pathlib import Path
+from typing import Any
 from xml.sax.saxutils import quoteattr
 
 from jaxkin.formats import safe_xml
@@ -28,8 +29,8 @@ _FORCE_OPTIONS = ("gravity", "density", "viscosity")
 _FORCE_FLAGS = ("gravity", "frictionloss", "spring", "damper")
 # Of these elements, only these attributes matter.
 _USED_ATTRIBUTES = {
-    "option": _FORCE_OPTIONS,
-    "flag": ("constraint", "equality", *_FORCE_FLAGS),
+    "option": ("actuatorgroupdisable", *_FORCE_OPTIONS),
+    "flag": ("constraint", "equality", "actuation", "clampctrl", *_FORCE_FLAGS),
     "size": ("nkey",),
 }
 _UNUSED_ATTRIBUTES = (
@@ -39,12 +40,14 @@ _UNUSED_ATTRIBUTES = (
 )
 _TRANSMISSION = (
     *"name class joint jointinparent tendon site refsite body cranksite slidersite".split(),
-    *"cranklength gear forcelimited forcerange armature damping".split(),
+    *"cranklength gear forcelimited forcerange armature damping group".split(),
 )
 
 
 class Source:
-    """The files of one model. Reading them counts what MuJoCo would generate, before it does.
+    """The files of one model, with its `contacts` or without.
+
+    Reading them counts what MuJoCo would generate, before it does.
 
     Attributes:
         roots: each file's reduced root element by its alias, the main file first.
@@ -53,9 +56,9 @@ class Source:
         has_plugin_forces: whether a plugin acts on a body, as a cable's elasticity does.
     """
 
-    def __init__(self, path: Path, root: Element) -> None:
-        self.folder = path.parent
-        self.folders = {path.parent}
+    def __init__(self, path: Path, root: Element, *, contacts: bool = False) -> None:
+        self.folder, self.folders = path.parent, {path.parent}
+        self._unused = _UNUSED - {"contact", "pair"} if contacts else _UNUSED
         self.has_exact_meshes = self.has_plugin_forces = False
         self.roots = {_alias(path): self._reduce(root)}
         self._targets: dict[Element, str] = {}
@@ -75,22 +78,31 @@ class Source:
         """
         if not forces:
             without = without | {element for element in self.walk() if element.tag == "mesh"}
-        wrapped = {
-            e.attributes["geom"] for e in self.walk() if e.tag == "geom" and "geom" in e.attributes
-        }
-        return {
-            alias: self._text(root, without, wrapped, forces) for alias, root in self.roots.items()
-        }
+        wrapped = {own.attributes.get("geom") for own in self.walk() if own.tag == "geom"}
+        return {key: self._text(root, without, wrapped, forces) for key, root in self.roots.items()}
 
     def _reduce(self, root: Element, inside: Element | None = None) -> Element:
-        """Note what is about to be dropped and bears on forces, then drop it."""
+        """Drop appearance, sensors, plugins and the solver's settings from a file, in place.
+
+        Args:
+            inside: the element in which this file is included.
+        """
+        if inside is not None and inside.tag in ("actuator", "tendon", "equality", "default"):
+            root.tag = inside.tag  # MuJoCo does not read an included root's tag.
         for element in root.walk():
             attributes = element.attributes
             self.has_exact_meshes |= attributes.get("exactmeshinertia") == "true"
             self.has_plugin_forces |= element.tag in _BODY_MAKERS and bool(element.find("plugin"))
             if element.tag == "flag" and "passive" in attributes:  # Older MuJoCo's word for both.
                 attributes["spring"] = attributes["damper"] = attributes["passive"]
-        return _reduced(root, inside)
+            for child in element.all("plugin") if element.tag == "actuator" else ():
+                # A plugin's law of force is not needed to know what it drives, and how hard.
+                child.tag, child.attributes = "general", _only(child, _TRANSMISSION)
+                child.children = []
+            element.children = [own for own in element.children if own.tag not in self._unused]
+            others = [key for key in attributes if key not in _UNUSED_ATTRIBUTES]
+            element.attributes = _only(element, _USED_ATTRIBUTES.get(element.tag, others))
+        return root
 
     def _is_left_out(self, element: Element, without: Container[Element]) -> bool:
         if element.tag == "include" and element in self._targets:
@@ -99,13 +111,7 @@ class Source:
             return all(self._is_left_out(part, without) for part in parts)
         return element in without
 
-    def _text(
-        self,
-        root: Element,
-        without: Container[Element],
-        wrapped: Container[str | None],
-        forces: bool,
-    ) -> bytes:
+    def _text(self, root: Element, without: Set[Element], wrapped: Set[Any], forces: bool) -> bytes:
         parts, line = [], 1
         pending: list[Element | str] = [root]
         while pending:
@@ -113,12 +119,10 @@ class Source:
             if isinstance(element, str):
                 parts.append(element)
                 continue
-            if (
-                element in without
-                and element.tag == "geom"
-                and element.attributes.get("name") in wrapped
-            ):
-                element = _placeholder(element)
+            if element in without and element.tag == "geom" and element.name in wrapped:
+                # A small sphere stands in for it, for a tendon to wrap around.
+                sphere = {"name": element.name, "size": "0.01"}
+                element = dataclasses.replace(element, attributes=sphere, children=[])
             elif self._is_left_out(element, without):
                 continue
             attributes = dict(element.attributes)
@@ -138,9 +142,8 @@ class Source:
         while pending:
             element, copies, before = pending.pop()
             if before is not None:
-                name = element.attributes.get("name", "")
                 size = (self._elements - before) // copies
-                self._sizes[name] = max(self._sizes.get(name, 0), size)
+                self._sizes[element.name] = max(self._sizes.get(element.name, 0), size)
                 continue
             pending.append((element, copies, self._elements))
             if element.tag in ("replicate", "composite", "flexcomp"):
@@ -191,34 +194,8 @@ def _alias(path: Path) -> str:
     return os.path.abspath(path) + ALIAS
 
 
-def _reduced(root: Element, inside: Element | None) -> Element:
-    """Drop appearance, contacts, sensors, plugins and the solver's settings, in place.
-
-    Args:
-        inside: the element in which this file is included.
-    """
-    if inside is not None and inside.tag in ("actuator", "tendon", "equality", "default"):
-        root.tag = inside.tag  # MuJoCo does not read an included root's tag.
-    for element in root.walk():
-        for child in element.all("plugin") if element.tag == "actuator" else ():
-            # A plugin's law of force is not needed to know what it drives, and how hard.
-            child.tag, child.children = "general", []
-            child.attributes = _only(child, _TRANSMISSION)
-        element.children = [child for child in element.children if child.tag not in _UNUSED]
-        others = [key for key in element.attributes if key not in _UNUSED_ATTRIBUTES]
-        element.attributes = _only(element, _USED_ATTRIBUTES.get(element.tag, others))
-    return root
-
-
 def _only(element: Element, names: Container[str]) -> dict[str, str]:
     return {key: value for key, value in element.attributes.items() if key in names}
-
-
-def _placeholder(geom: Element) -> Element:
-    """A small sphere of the same name, for a tendon to wrap around."""
-    return dataclasses.replace(
-        geom, attributes=_only(geom, ("name",)) | {"size": "0.01"}, children=[]
-    )
 
 
 def _product(element: Element, attribute: str) -> int:

@@ -1,0 +1,1 @@
+"""What other programs add to both URDF and SDF. Each is read here once, for both."""

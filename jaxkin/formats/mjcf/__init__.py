@@ -1,0 +1,1 @@
+"""MJCF, compiled by MuJoCo itself. Only `model` and `state` can be imported without it."""

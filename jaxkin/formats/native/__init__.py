@@ -1,0 +1,1 @@
+"""jaxkin's own YAML."""

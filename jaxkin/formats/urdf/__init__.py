@@ -1,0 +1,1 @@
+"""URDF, with what Drake, URDF+, Isaac Sim and example-parallel-robots add to close loops."""
