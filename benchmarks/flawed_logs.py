@@ -135,6 +135,72 @@ def _bad_rows(random: np.random.Generator) -> Sample:
     return sample
 
 
+def _fast(random: np.random.Generator, given: int = 0) -> Sample:
+    """Exact columns at 500 to 5,000 Hz, so that a coarse number repeats while its joint moves."""
+    rate, motion = random.choice([500, 1000, 2000, 5000]), _motion(random)
+    time = np.arange(4 * rate) / rate
+    return Sample(time, motion(time)[:, : given + 1], time, motion)
+
+
+def _digits(random: np.random.Generator) -> Sample:
+    sample, form = _fast(random, random.integers(3)), f"%.{random.integers(4, 8)}g"
+    return sample._replace(columns=np.char.mod(form, sample.columns).astype(float))
+
+
+def _decimals(random: np.random.Generator) -> Sample:
+    sample = _fast(random, random.integers(3))
+    return sample._replace(columns=sample.columns.round(random.integers(3, 7)))
+
+
+def _single(random: np.random.Generator) -> Sample:
+    sample = _fast(random, random.integers(3))
+    stamps, columns = (own.astype(np.float32).astype(float) for own in sample[:2])
+    return sample._replace(stamps=stamps, columns=columns)
+
+
+def _whole_milliseconds(random: np.random.Generator) -> Sample:
+    sample = sound(random, random.integers(2), random.choice([30, 60, 120, 240, 300]))
+    return sample._replace(stamps=sample.stamps.round(3))
+
+
+def _coarse_velocity(random: np.random.Generator) -> Sample:
+    """Counts of an encoder, and a velocity in steps of up to 0.024 rad/s, as a servo reports."""
+    sample, count = _fast(random, 1), 2 * np.pi / 2 ** random.integers(12, 18)
+    steps = np.array([count, 0.024 / 2 ** random.integers(5)])[:, None]
+    return sample._replace(columns=np.round(sample.columns / steps) * steps)
+
+
+def _creeping(random: np.random.Generator) -> Sample:
+    """One joint moves a few dozen counts, and another flickers by one."""
+    rate, motion = random.choice([100, 500, 1000]), _motion(random)
+    time, count = np.arange(4 * rate) / rate, 2 * np.pi / 2 ** random.integers(14, 20)
+
+    def slight(t: np.ndarray) -> np.ndarray:
+        return motion(t) * [1, 40 * count, 0]
+
+    columns = slight(time)[:, : random.integers(1, 3)]
+    columns[:, 0] = np.round(columns[:, 0] / count + random.normal(0, 0.15, (len(time), 3))) * count
+    return Sample(time, columns, time, slight)
+
+
+def _stepped(given: int, least: float, most: float) -> Callable[..., Sample]:
+    """Exact columns, and one position that steps by so many radians and stays there."""
+
+    def make(random: np.random.Generator) -> Sample:
+        sample = _fast(random, given) if given else sound(random)
+        height = np.exp(random.uniform(np.log(least), np.log(most)))
+        sample.columns[sample.taken > random.uniform(0.3, 3.7), 0, random.integers(3)] += height
+        return sample
+
+    return make
+
+
+def _held_alone(random: np.random.Generator) -> Sample:
+    sample, rows = sound(random, rate=random.choice([100, 250, 500])), random.integers(3, 9)
+    sample.columns[..., 0] = sample.columns[np.arange(len(sample.taken)) // rows * rows, :, 0]
+    return sample
+
+
 SOUND: dict[str, Callable[[np.random.Generator], Sample]] = {
     "noise alone": sound,
     "counts of 12 to 17 bits": _counts,
@@ -142,6 +208,14 @@ SOUND: dict[str, Callable[[np.random.Generator], Sample]] = {
     "velocity with noise of its own": _altered(
         1, lambda s, r: s.columns[:, 1] + r.normal(0, 1e-3, s.columns[:, 1].shape)
     ),
+    "4 to 7 significant digits": _digits,
+    "3 to 6 decimals": _decimals,
+    "float32, the stamps too": _single,
+    "stamps in whole milliseconds": _whole_milliseconds,
+    "velocity in coarse steps": _coarse_velocity,
+    "a joint that creeps, and one that flickers": _creeping,
+    "a step of 0.1 to 2 µrad, beside an exact velocity": _stepped(1, 1e-7, 2e-6),
+    "stamps with jitter": _jittered,
 }
 FLAWED: dict[str, Callable[[np.random.Generator], Sample]] = {
     "velocity zero": _altered(1, lambda s, r: 0),
@@ -159,9 +233,11 @@ FLAWED: dict[str, Callable[[np.random.Generator], Sample]] = {
     "velocity differenced and smoothed": _altered(1, _smoothly_differenced),
     "acceleration differenced twice": _twice_differenced,
     "stamps in bunches": _bunched,
-    "stamps with jitter": _jittered,
     "held samples": _held,
+    "one joint held": _held_alone,
     "bad rows": _bad_rows,
+    "a jump of 0.01 to 1 rad": _stepped(0, 0.01, 1),
+    "such a jump beside an exact velocity": _stepped(1, 0.01, 1),
 }
 
 

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from jaxkin.cli import describing, evaluating, exporting, identifying, planning, viewing
 from jaxkin.errors import JaxkinError
-from jaxkin.logs.columns import TIME_UNITS
+from jaxkin.logs.options import TIME_UNITS
 from jaxkin.model.topology import MAX_ORDER
 from jaxkin.version import installed_version
 
@@ -129,7 +129,7 @@ def _add_trajectory(parser: argparse.ArgumentParser, **options: Any) -> None:
     add("--max-gap", type=_positive, metavar="SECONDS", help="the longest step that a fit bridges")
     add("--positions-only", action="store_true", help="ignore the log's own derivatives")
     add("--as-given", action="store_true", help="check and mend no row, stamp or derivative")
-    add("--topic", help="the JointState topic of a bag")
+    add("--topic", help="the topic of a bag")
     add("--sheet", help="the sheet of a workbook")
     add("--episode", type=_whole, metavar="N", help="read only this episode of a data set")
     _several(

@@ -1,1 +1,1 @@
-"""From a recording of joint positions to joint jets."""
+"""From a recording of joint positions to joint jets. `stages` has the steps in order."""

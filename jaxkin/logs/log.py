@@ -15,7 +15,8 @@ class Log(eqx.Module):
         error: the likely root-mean-square error of each estimate, away from the ends. That of a
             given derivative is 0, unless the positions show it to be more.
         near_end: the rows near an end or a gap, where estimates are much less sure.
-        start: seconds since 1970 at time 0 for calendar stamps, else 0.
+        start: seconds since 1970 at time 0 for calendar stamps, else 0. It is NaN if a date
+            such as 04/03/2025 does not tell the month from the day.
         segments: the runs of rows between gaps and episodes, as (first, past the last).
         notes: what was estimated, converted or left out.
         warnings: what was mended, and what may make the result wrong.

@@ -2,15 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxkin.errors import JaxkinError, index_of
-from jaxkin.logs.columns import TIME_UNITS
 from jaxkin.model.topology import MAX_ORDER
 
 SHORTEST_STEP = 1e-12
+TIME_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,10 +50,23 @@ class Options:
                 raise JaxkinError(f"{name} must be positive, between 1e-12 and 1e12, not {value}")
 
 
-def factor_and_offset(name: str, scale: float | tuple[float, float]) -> tuple[float, float]:
+def checked(active: Sequence[str], hold: Any, scale: Any, columns: Any, **given: Any) -> Options:
+    """From the arguments of `read_log`."""
+    scales = {name: _factor_and_offset(name, value) for name, value in (scale or {}).items()}
+    efforts = [name for name in scales if name.endswith("_effort") and name not in active]
+    return Options(
+        hold=dict(hold) if isinstance(hold, Mapping) else dict.fromkeys(hold),
+        effort_scale={name.removesuffix("_effort"): scales.pop(name) for name in efforts},
+        scale=scales,
+        columns=columns or {},
+        **given,
+    )
+
+
+def _factor_and_offset(name: str, scale: Any) -> tuple[float, float]:
     """A value of `read_log`'s `scale`, whose offset may be left out."""
     try:
-        factor, offset = map(float, scale if np.ndim(scale) else (scale, 0))  # type: ignore[arg-type]
+        factor, offset = map(float, scale if np.ndim(scale) else (scale, 0))
     except (TypeError, ValueError):
         factor = offset = math.nan
     if not (SHORTEST_STEP <= abs(factor) <= 1 / SHORTEST_STEP and math.isfinite(offset)):

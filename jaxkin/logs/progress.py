@@ -3,15 +3,15 @@
 from typing import Any
 
 
-def progress_bar(what: str, total: float, wanted: bool = True, *, delay: float = 1.0) -> Any:
-    """A bar on standard error, drawn only on a terminal and after `delay` seconds."""
+def progress_bar(what: str, total: float, wanted: bool = True, **options: Any) -> Any:
+    """A bar on standard error, drawn on a terminal after a second. `options` are tqdm's."""
     from tqdm import tqdm
 
     return tqdm(
         desc=what,
         total=total or None,
         disable=None if wanted else True,
-        delay=delay,
         leave=False,
         bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
+        **{"delay": 1.0} | options,
     )

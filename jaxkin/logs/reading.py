@@ -7,8 +7,10 @@ from typing import Literal
 
 from jaxkin.formats.files import PathLike
 from jaxkin.logs.log import Log
-from jaxkin.logs.options import Options, factor_and_offset
+from jaxkin.logs.options import checked
 from jaxkin.model.mechanism import Mechanism
+
+_NO_OPTIONS = ("mechanism", "path", "warn")
 
 
 def read_log(
@@ -48,7 +50,7 @@ def read_log(
             A key such as `elbow_vel` or `elbow_effort` names that of a derivative or an effort.
         hold: names or `*` patterns of coordinates that stay still if the log lacks them: at a
             given value, or else at the mechanism's reference.
-        time_column: the heading of the time stamps.
+        time_column: the heading of the time stamps, or their column's number from 1.
         time_unit: their unit, where neither heading nor size tells it.
         rate: rows per second, instead of time stamps.
         degrees: whether angles without a stated unit are in degrees. By default they are
@@ -59,40 +61,17 @@ def read_log(
         as_given: check and mend nothing, but use every row, stamp and derivative as it is.
         scale: by name or pattern, a factor, or a factor and an offset, that turns a coordinate's
             values into radians or metres. A key such as `elbow_effort` is for its efforts.
-        topic: the `JointState` topic of a bag, where several hold the joints.
+        topic: the topic of a bag, where several hold the joints.
         sheet: the sheet of a workbook, where several do.
         episode: the one `episode_index` to read, instead of all.
         progress: show progress bars if standard error is a terminal.
         warn: also issue `Log.warnings` as Python warnings.
     """
+    given = {name: value for name, value in locals().items() if name not in _NO_OPTIONS}
     # SciPy takes a while to import, and most programs read no log.
     from jaxkin.logs import stages
 
-    scales = {name: factor_and_offset(name, value) for name, value in (scale or {}).items()}
-    of_efforts = [
-        name for name in scales if name.endswith("_effort") and name not in mechanism.active
-    ]
-    options = Options(
-        order=order,
-        cutoff=cutoff,
-        columns=columns or {},
-        hold=dict(hold) if isinstance(hold, Mapping) else dict.fromkeys(hold),
-        time_column=time_column,
-        time_unit=time_unit,
-        rate=rate,
-        degrees=degrees,
-        scale={name: value for name, value in scales.items() if name not in of_efforts},
-        effort_scale={name.removesuffix("_effort"): scales[name] for name in of_efforts},
-        max_gap=max_gap,
-        positions_only=positions_only,
-        as_given=as_given,
-        sort=sort,
-        topic=topic,
-        sheet=sheet,
-        episode=episode,
-        progress=progress,
-    )
-    log = stages.read(mechanism, os.fspath(path), options)
+    log = stages.read(mechanism, os.fspath(path), checked(mechanism.active, **given))
     for warning in log.warnings if warn else ():
         warnings.warn(f"{os.fspath(path)}: {warning}", stacklevel=2)
     return log

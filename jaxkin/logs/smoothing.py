@@ -6,8 +6,7 @@ as the cutoff falls, which keeps the weight moderate: on fixed knots it would gr
 `cutoff^(-2m)`, and the normal equations would lose all their digits.
 """
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -20,7 +19,8 @@ _STEPS_PER_OCTAVE = 3
 _HIGHEST_CUTOFF = 0.4  # in cycles per sample
 _LOWEST_CUTOFF = 2.0**-12
 _PRICE_OF_FREEDOM = 4.0
-_PROBED_SAMPLES = 20_000
+_PROBED_SAMPLES, _SEARCHED_ROWS = 20_000, 32_768
+_WORSE = 1.1  # The mean square of noise differs by less than this between parts of that length.
 _ROUNDING = 1e-14
 # A cutoff that is higher by the first factor wins back a part of the motion that the filter loses.
 # The second factor scales that part to the whole, as measured on seeded logs.
@@ -59,7 +59,7 @@ class _Basis:
 
     def __init__(self, x: np.ndarray, octave: int, degree: int, differences: int) -> None:
         spans = max(int(np.ceil(x[-1] / 2**octave)), 1)
-        self.octave, self.degree, self.differences = octave, degree, differences
+        self.degree, self.differences = degree, differences
         self.spacing = x[-1] / spans
         self.knots = self.spacing * np.arange(-degree, spans + degree + 1)
         self.design = BSpline.design_matrix(x, self.knots, degree, extrapolate=True)
@@ -85,9 +85,13 @@ class _Basis:
         factor = linalg.cholesky_banded(bands, lower=True, check_finite=False), True
         first = linalg.cho_solve_banded(factor, self.design.T @ values, check_finite=False)
         # One step of refinement wins back the digits that the normal equations lose.
-        defect = self.design.T @ (values - self.design @ first)
+        defect = self.design.T @ self.residuals(values, first)
         defect -= weight * (self.difference.T @ (self.difference @ first))
         return first + linalg.cho_solve_banded(factor, defect, check_finite=False)
+
+    def residuals(self, values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        fitted = self.design @ coefficients
+        return np.subtract(values, fitted, out=fitted)
 
     def derivatives(self, coefficients: np.ndarray, x: np.ndarray, orders: int) -> np.ndarray:
         spline = BSpline(self.knots, coefficients, self.degree)
@@ -95,31 +99,26 @@ class _Basis:
 
 
 class _Smoother:
-    """Fits at any cutoff, in cycles per sample. It keeps the last basis for the next fit."""
+    """Fits at any cutoff, in cycles per sample. It keeps the bases of nearby cutoffs."""
 
     def __init__(self, x: np.ndarray, orders: int) -> None:
         self.x, self.orders = x, orders
         self.differences = min(max(orders, 4) + 2, len(x) - 2)
         self.degree = self.differences + 1
-        self._basis: _Basis | None = None
+        self._bases: dict[int, _Basis] = {}
+        octaves = np.log2(_HIGHEST_CUTOFF / max(0.5 / x[-1], _LOWEST_CUTOFF))
+        rungs = np.arange(int(_STEPS_PER_OCTAVE * max(octaves, 0)) + 1)
+        self.ladder = _HIGHEST_CUTOFF / 2 ** (rungs / _STEPS_PER_OCTAVE)
+        count = int(np.clip(_PROBED_SAMPLES // len(x), 1, 16))
+        self.probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(x), count))
 
     def basis(self, cutoff: float) -> _Basis:
         """Knots such that a cycle at the cutoff covers four to eight spans."""
         octave = max(int(np.floor(np.log2(0.25 / cutoff))), 0)
-        if self._basis is None or self._basis.octave != octave:
-            self._basis = None
-            self._basis = _Basis(self.x, octave, self.degree, self.differences)
-        return self._basis
-
-    def ladder(self) -> Iterator[float]:
-        cutoff = _HIGHEST_CUTOFF
-        while cutoff >= min(max(0.5 / self.x[-1], _LOWEST_CUTOFF), _HIGHEST_CUTOFF):
-            yield cutoff
-            cutoff /= 2 ** (1 / _STEPS_PER_OCTAVE)
-
-    def residuals(self, values: np.ndarray, cutoff: float) -> np.ndarray:
-        basis = self.basis(cutoff)
-        return values - basis.design @ basis.fit(values, cutoff)
+        if octave not in self._bases:
+            self._bases = {key: own for key, own in self._bases.items() if abs(key - octave) == 1}
+            self._bases[octave] = _Basis(self.x, octave, self.degree, self.differences)
+        return self._bases[octave]
 
     def derivatives(self, values: np.ndarray, cutoff: float, at: np.ndarray) -> np.ndarray:
         basis = self.basis(cutoff)
@@ -130,7 +129,7 @@ def _mean_square(values: np.ndarray) -> np.ndarray:
     return np.einsum("i...,i...->...", values, values) / len(values)
 
 
-def _count_variance(column: np.ndarray) -> float:
+def _count_variance(column: np.ndarray, last_digit: np.ndarray) -> float:
     """The noise of rounding to an encoder's counts, or 0 if the column shows none.
 
     A slow joint's counts form a staircase, which cross-validation would take for motion.
@@ -145,83 +144,106 @@ def _count_variance(column: np.ndarray) -> float:
     # A joint at rest rounds the same way each time, which is no noise.
     dwells = np.diff(np.r_[-1, np.flatnonzero(steps), len(steps)])
     moving = dwells[dwells <= max(100, 20 * np.median(dwells))].sum() / len(column)
-    return moving * smallest**2 / 12 if on_grid else 0.0
+    return moving * np.mean(np.maximum(smallest, last_digit) ** 2) / 12 if on_grid else 0.0
 
 
-def _choose_cutoffs(
-    smoother: _Smoother,
-    values: np.ndarray,
-    probes: np.ndarray,
-    floor: np.ndarray,
-    advance: Callable[[float], object],
-) -> np.ndarray:
-    """Each column's cutoff, by generalised cross-validation.
+def _scores(
+    smoother: _Smoother, values: np.ndarray, floor: np.ndarray, cutoff: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Generalised cross-validation's score of each column, and the residuals.
 
     The plain criterion suits positions and leaves too much noise in their derivatives, so each
     degree of freedom pays an extra price. White noise, fitted alongside, counts the freedoms.
     """
-    columns = values.shape[1]
-    best, chosen = np.full(columns, np.inf), np.zeros(columns)
-    searching = np.arange(columns)
-    ladder = list(smoother.ladder())
-    for done, cutoff in enumerate(ladder):
-        if not len(searching):
-            advance(1 - done / len(ladder))
-            break
-        residuals = smoother.residuals(np.hstack([values[:, searching], probes]), cutoff)
-        squares = _mean_square(residuals)
-        unfitted = max(np.mean(probes * residuals[:, len(searching) :]), 1e-9)
-        variance = np.maximum(squares[: len(searching)] / unfitted**2, floor[searching])
-        score = np.log(variance) + _PRICE_OF_FREEDOM * (1 - unfitted)
-        better = score < best[searching]
-        best[searching[better]], chosen[searching[better]] = score[better], cutoff
-        # The residual only grows as the cutoff falls, so it bounds every later score.
-        bound = np.log(np.maximum(squares[: len(searching)], floor[searching]))
-        searching = searching[bound < best[searching]]
-        advance(1 / len(ladder))
-    return chosen
+    basis, both = smoother.basis(cutoff), np.hstack([values, smoother.probes])
+    both = basis.residuals(both, basis.fit(both, cutoff))
+    residuals, of_probes = np.split(both, [values.shape[1]], axis=1)
+    unfitted = max(np.mean(smoother.probes * of_probes), 1e-9)
+    variance = np.maximum(_mean_square(residuals) / unfitted**2, floor)
+    return np.log(variance) + _PRICE_OF_FREEDOM * (1 - unfitted), residuals
+
+
+def _search(smoother: _Smoother, values: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Each column's best place on the ladder, from the top down."""
+    scores, own = np.full((len(smoother.ladder), len(floor)), np.inf), np.arange(len(floor))
+    for rung, cutoff in enumerate(smoother.ladder):
+        if len(own):
+            scores[rung, own], residuals = _scores(smoother, values[:, own], floor[own], cutoff)
+            # The residual only grows as the cutoff falls, so it bounds every later score.
+            bound = np.log(np.maximum(_mean_square(residuals), floor[own]))
+            own = own[bound < scores[:, own].min(axis=0)]
+    return scores.argmin(axis=0)
+
+
+def _search_by_parts(smoother: _Smoother, values: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """The same for a long log: downhill from the best place for one part of it.
+
+    That is the first part, and then any that is fitted worse than those that were searched.
+    """
+    rungs, count, x = np.arange(len(smoother.ladder))[:, None], len(floor), smoother.x
+    parts = np.array_split(np.arange(len(x)), len(x) // _SEARCHED_ROWS)
+    scores, misfit = np.full((len(rungs), count), np.inf), np.zeros((len(rungs), count, len(parts)))
+    searched, best, worst = np.zeros((count, len(parts)), bool), *np.zeros((2, count), int)
+    columns = pending = np.arange(count)
+    while len(pending):
+        rows, own = parts[worst[pending[0]]], pending[worst[pending] == worst[pending[0]]]
+        part = _Smoother(x[rows] - x[rows[0]], smoother.orders)
+        best[own], searched[own, worst[own]] = _search(part, values[rows][:, own], floor[own]), True
+        while (wanted := (np.abs(rungs - best) <= 1) & np.isinf(scores)).any():
+            rung = wanted.any(axis=1).argmax()
+            own, cutoff = wanted[rung], smoother.ladder[rung]
+            scores[rung, own], residuals = _scores(smoother, values[:, own], floor[own], cutoff)
+            misfit[rung, own] = np.transpose([_mean_square(residuals[p[0] : p[-1]]) for p in parts])
+            # A column steps down once its neighbours on both sides are known.
+            near = np.ma.array(scores, mask=np.abs(rungs - best) > 1)
+            best = np.where(np.isinf(near.max(axis=0)), best, near.argmin(axis=0))
+        left = misfit[best := scores.argmin(axis=0), columns]
+        worst = left.argmax(axis=1)
+        pending = np.flatnonzero(left.max(axis=1) > _WORSE * (left * searched).max(axis=1))
+    return best
 
 
 def estimate_derivatives(
-    time: Float[np.ndarray, " rows"],
+    time: np.ndarray,
     values: Float[np.ndarray, "rows columns"],
     orders: int,
     *,
     cutoff: float | None = None,
-    advance: Callable[[float], object] = lambda share: None,
+    last_digit: Any = 0.0,
 ) -> Estimate:
     """Estimate the first `orders` derivatives of finite samples at increasing times.
 
     Args:
         cutoff: in Hz; by default each column's is chosen from its data.
-        advance: called with each further share of the work that is done.
+        last_digit: the size of each value's, where that is known.
     """
     rows, columns = values.shape
     step = (time[-1] - time[0]) / (rows - 1)
     x = (time - time[0]) / step
     smoother = _Smoother(x, orders)
     rounding = _ROUNDING * np.abs(values).max(axis=0) + 1e-100
-    floor = np.array([_count_variance(column) for column in values.T])
+    digits = np.broadcast_to(last_digit, values.shape)
+    floor = np.array(list(map(_count_variance, values.T, digits.T)))
     values = values - values[rows // 2]
-    probe_count = int(np.clip(_PROBED_SAMPLES // rows, 1, 16))
-    probes = np.random.default_rng(0).choice([-1.0, 1.0], (rows, probe_count))
     if cutoff is None:
         # Each order beyond snap costs the fit a digit, and chasing that would let rounding through.
         least = np.maximum(floor, (rounding * 10.0 ** max(orders - 4, 0)) ** 2)
-        cutoffs = _choose_cutoffs(smoother, values, probes, least, lambda s: advance(0.7 * s))
+        search = _search if rows <= 2 * _SEARCHED_ROWS else _search_by_parts
+        cutoffs = smoother.ladder[search(smoother, values, least)]
     else:
         cutoffs = np.full(columns, np.clip(cutoff * step, 0.25 / x[-1], _HIGHEST_CUTOFF))
-        advance(0.7)
 
     derivatives, residuals = np.empty((rows, orders, columns)), np.empty((rows, columns))
     noise, error = np.empty(columns), np.empty((orders, columns))
     for cycles in np.unique(cutoffs):
         group = np.flatnonzero(cutoffs == cycles)
-        count, both = len(group), np.hstack([values[:, group], probes])
+        count, both = len(group), np.hstack([values[:, group], smoother.probes])
         basis = smoother.basis(cycles)
         coefficients = basis.fit(both, cycles)
-        derivatives[:, :, group] = basis.derivatives(coefficients[:, :count], x, orders)
-        remainder = both - basis.design @ coefficients
+        spline = BSpline(basis.knots, coefficients[:, :count], basis.degree)
+        for order in range(orders):
+            derivatives[:, order, group] = spline.derivative(order + 1)(x)
+        remainder = basis.residuals(both, coefficients)
         residuals[:, group], squares = remainder[:, :count], _mean_square(remainder)
         variance = squares[:count] / max(squares[count:].mean(), 1e-12)
         noise[group] = np.sqrt(np.maximum(variance, floor[group]))
@@ -237,7 +259,6 @@ def estimate_derivatives(
         change = smoother.derivatives(values[:, group], other, inner) - fitted[..., :count]
         loss = np.sqrt(_mean_square(change)) * (_WHOLE_LOSS if can_rise else 1.0)
         error[:, group] = np.maximum(passed * noise[group], loss)
-        advance(0.3 * count / columns)
 
     per_second = step ** -np.arange(1.0, orders + 1)[:, None]
     derivatives *= per_second

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import IO
 
 import numpy as np
+import orjson
 from jaxtyping import Float
 
-from jaxkin.logs.table import column_name
+from jaxkin.logs.readers.table import column_name
 
 ROWS_AT_A_TIME = 4096
 
@@ -29,7 +30,13 @@ def write_header(stream: IO[str], headings: Sequence[str]) -> None:
 
 def write_rows(stream: IO[str], *blocks: Float[np.ndarray, "rows ..."]) -> None:
     """Arrays side by side, each number in the shortest form that reads back exactly."""
-    columns = [
-        map(repr, column) for block in blocks for column in block.reshape(len(block), -1).T.tolist()
-    ]
-    stream.write("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")
+    cells = [_texts(block.reshape(len(block), -1).copy()) for block in blocks if block.size]
+    stream.write(b"\n".join(map(b",".join, zip(*cells, strict=True))).decode() + "\n")
+
+
+def _texts(block: np.ndarray) -> list[bytes]:
+    """Each row's numbers between commas. orjson finds their digits ten times as fast as Python."""
+    text = orjson.dumps(block, option=orjson.OPT_SERIALIZE_NUMPY)
+    if others := block[~np.isfinite(block)].tolist():  # JSON has `null` for them all.
+        text = text.replace(b"null", b"%a") % tuple(others)
+    return text[2:-2].split(b"],[")

@@ -156,6 +156,43 @@ def test_encoder_counts_are_neither_holds_nor_bad_rows(tmp_path, size):
 def test_stated_error_is_not_too_low_unless_it_is_in_doubt(tmp_path, kind):
     sample = (flawed_logs.SOUND | flawed_logs.FLAWED)[kind](np.random.default_rng(1))
     log = flawed_logs.read(sample, tmp_path)
-    honest = flawed_logs.true_error(sample, log) < flawed_logs.HONEST * log.error
+    honest = flawed_logs.true_error(sample, log) <= flawed_logs.HONEST * log.error
     assert (honest | log.doubtful)[log.estimated].all()
     assert kind not in flawed_logs.SOUND or not log.warnings
+
+
+@pytest.mark.parametrize("form", ["%.5g", "float32"])
+def test_digits_that_grow_coarser_with_the_value_are_no_held_samples(tmp_path, form):
+    time, shape = np.arange(10_000) / 5000, (np.polynomial.Polynomial([0, 1, -1]) ** 5).integ()
+    degrees = np.outer(shape(time / 2) / shape(1), [90, -60, 1]) + [50, -70, 9.5]
+    cells = (
+        degrees.astype(np.float32).astype(str) if form == "float32" else np.char.mod(form, degrees)
+    )
+    log = read(tmp_path, text(NAMES, cells.T), rate=5000, scale={"*": 1 / 40}, order=2)
+    exact = np.outer(shape.deriv(2)(time / 2) / shape(1) / 4, [90, -60, 1]) / 40
+    assert np.abs(log.jets[:, 2] - exact).max() < 2e-3 * np.abs(exact).max()
+    assert len(log.time) == 10_000 and not log.warnings
+
+
+@pytest.mark.parametrize("height", [1e-5, 1e-3, 0.1])
+def test_a_jump_puts_in_doubt_the_orders_that_it_changes(tmp_path, height):
+    shape = (np.polynomial.Polynomial([0, 1, -1]) ** 5).integ()
+    moves = [shape.deriv(n)(TIME.clip(0, 1)) / shape(1) for n in range(5)]
+    exact = np.transpose(moves)[..., None] * [1, 1, 0.1]
+    jets = exact.copy()
+    jets[300:, 0, 0] += height
+    log = read(tmp_path, table(jets[:, :1]))
+    effect = np.abs(log.jets - exact)[250:350, 1:, 0].max(0) / np.abs(exact[:, 1:, 0]).max(0)
+    assert log.doubtful[1:, 0][effect > 0.06].all() and not log.doubtful[1:, 0][effect < 0.02].any()
+    assert "jumps at line 302" in log.warnings[0] and not log.doubtful[:, 1:].any()
+    # Beside an exact velocity, only a jump that this column should have shown counts.
+    log = read(tmp_path, table(jets[:, :2]))
+    assert bool(log.warnings) == log.doubtful[1:, 0].all() == (height * 200 > 0.05 * moves[1].max())
+
+
+def test_a_spike_of_no_effect_is_left_out_with_a_note(tmp_path):
+    jets = np.zeros((400, 1, 3))
+    jets[:200, 0] = np.cos(np.pi * TIME[:200, None] / 2) ** 8
+    jets[300, 0, 1] = 2e-6
+    log = read(tmp_path, table(jets), order=2)
+    assert not log.warnings and "left out line 302" in log.notes[0]

@@ -69,6 +69,15 @@ def test_cutoff_is_where_an_amplitude_is_halved(frequency, gain):
     assert np.abs(estimate.derivatives[500:-500, 0]).max() / rate == pytest.approx(gain, abs=0.02)
 
 
+def test_a_long_log_gets_the_cutoff_of_a_full_search(monkeypatch):
+    time = np.arange(8000) / 500
+    values = exact_jets(time)[:, 0] + np.random.default_rng(3).normal(0, 1e-5, (8000, 3))
+    values[:, 2] += 1e-3 * np.sin(60 * time) * (time > 13)
+    full = estimate_derivatives(time, values, 4)
+    monkeypatch.setattr("jaxkin.logs.smoothing._SEARCHED_ROWS", 1000)
+    np.testing.assert_array_equal(estimate_derivatives(time, values, 4).cutoff, full.cutoff)
+
+
 def test_warns_of_the_orders_that_noise_drowns(tmp_path):
     shape = (np.polynomial.Polynomial([0, 1, -1]) ** 4).integ()
     move = shape(np.clip(2 * TIME - 3, 0, 1))[:, None] / shape(1) * [1, 0.5, 0]

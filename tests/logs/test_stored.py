@@ -19,7 +19,7 @@ def read(path, **options):
     return jk.read_log(arm(), path, warn=False, **options)
 
 
-def write_bag(path, storage, topics, jets=JETS, stamped=True):
+def write_bag(path, storage, topics, jets=JETS, stamped=True, stamps=STAMPS):
     """Each topic has its own joint names, and the nth has n times the motion."""
     types = pytest.importorskip("rosbags.typesys")
     from rosbags import rosbag1, rosbag2
@@ -37,10 +37,10 @@ def write_bag(path, storage, topics, jets=JETS, stamped=True):
         writer.add_connection("/chatter", "std_msgs/msg/String", typestore=store)
         for scale, (topic, names) in enumerate(topics.items(), 1):
             connection = writer.add_connection(topic, STATE, typestore=store)
-            for stamp, jet in zip(STAMPS.tolist(), scale * jets, strict=True):
+            for stamp, jet in zip(stamps.tolist(), scale * jets, strict=True):
                 head = header(*sequence, time(*divmod(stamp * stamped, 10**9)), "")
                 message = store.types[STATE](head, list(names), jet[0], jet[1], -jet[0])
-                late = stamp % 7919 * 100 * stamped
+                late = stamp % 7919 * 100 * stamped + int(STAMPS[0] - stamps[0])
                 writer.write(connection, stamp + late, encode(message, STATE))
     return path
 
@@ -73,6 +73,37 @@ def test_bag_lists_its_candidates_and_is_checked_like_any_log(tmp_path):
     assert "left out message 10," in log.warnings[0]
     with pytest.raises(jk.JaxkinError, match="no topic is .* '/chatter"):
         read(write_bag(tmp_path / "b.bag", "ros1", {}))
+
+
+def test_a_simulators_clock_starts_at_zero(tmp_path):
+    bag = write_bag(tmp_path / "sim", "MCAP", {"/arm": NAMES}, stamps=STAMPS - STAMPS[0])
+    assert_follows_motion(read(bag, order=1), tolerance=1e-15)
+
+
+@pytest.mark.parametrize("points", ["desired actual error", "reference feedback error output"])
+def test_a_controllers_state_gives_the_measured_motion(tmp_path, points):
+    types = pytest.importorskip("rosbags.typesys")
+    from rosbags import rosbag2
+
+    kind, store = (
+        "control_msgs/msg/JointTrajectoryControllerState",
+        types.get_typestore(types.Stores.ROS2_JAZZY),
+    )
+    fields = [f"trajectory_msgs/JointTrajectoryPoint {name}" for name in points.split()]
+    text = "\n".join(["std_msgs/Header header", "string[] joint_names", *fields])
+    store.register(types.get_types_from_msg(text, kind))
+    header, time = store.types["std_msgs/msg/Header"], store.types["builtin_interfaces/msg/Time"]
+    point, span = (
+        store.types["trajectory_msgs/msg/JointTrajectoryPoint"],
+        store.types["builtin_interfaces/msg/Duration"](0, 0),
+    )
+    with rosbag2.Writer(tmp_path / "run", version=8) as writer:
+        connection = writer.add_connection("/arm/controller_state", kind, typestore=store)
+        for stamp, jet in zip(STAMPS.tolist(), JETS, strict=True):
+            values = [point(*(n * jet[:3]), np.zeros(0), span) for n in range(len(fields))]
+            state = store.types[kind](header(time(*divmod(stamp, 10**9)), ""), list(NAMES), *values)
+            writer.write(connection, stamp, store.serialize_cdr(state, kind))
+    np.testing.assert_array_equal(read(tmp_path / "run", order=2).jets, JETS[:, :3])
 
 
 def write_parquet(path, columns):
@@ -143,6 +174,20 @@ def test_lerobot_episodes_are_separate_runs_and_units_are_never_guessed(tmp_path
     np.testing.assert_allclose(one.jets, log.jets[250:], atol=1e-5)
     actions = read(tmp_path, columns={name: f"action.{name}" for name in NAMES}, **options)
     np.testing.assert_allclose(actions.jets[:, 0], 2 * log.jets[:, 0])
+
+
+@pytest.mark.parametrize("names", [[*NAMES, "gripper"], ["state"]], ids=["named", "unnamed"])
+def test_lerobot_state_and_actions(tmp_path, names):
+    state = np.c_[POSITIONS, TIME][:, : max(len(names), 3)]
+    columns = {"state": list(state), "actions": list(state), "timestamp": TIME.astype(np.float32)}
+    write_parquet(tmp_path / "data/chunk-000/0.parquet", columns)
+    (tmp_path / "meta").mkdir()
+    features = dict.fromkeys(("state", "actions"), {"names": names})
+    (tmp_path / "meta/info.json").write_text(json.dumps({"fps": 200, "features": features}))
+    log = read(tmp_path, degrees=False, order=1)
+    assert_follows_motion(log)
+    assert log.doubtful.all() == (names == ["state"])
+    assert "counted at 200 frames" in " ".join(log.notes) and "actions." not in " ".join(log.notes)
 
 
 def write_workbook(path, sheets):

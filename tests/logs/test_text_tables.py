@@ -103,6 +103,12 @@ SAME_AS_CLEAN = {
     )
     .replace(".", ",")
     .replace("@", "."),
+    "dates with the month first": stamped([f"1/31/2025 12:00:{t:06.3f} AM" for t in TIME]),
+    "clock times beside decimal commas": text(
+        columns=[[f"00:00:{t:06.3f}".replace(".", "@") for t in TIME], *POSITIONS.T], separator=";"
+    )
+    .replace(".", ",")
+    .replace("@", "."),
     "clock times": stamped([f"00:00:{t:06.3f}" for t in TIME]),
     "a repeated row": replaced(50, LINES[49] * 2),
 }
@@ -143,6 +149,12 @@ AMBIGUOUS = {
     "no time": (text(NAMES, POSITIONS.T), "--rate", {"rate": 200}),
     "no time or header": (text(None, POSITIONS.T), "--rate", {"rate": 200}),
     "odd time heading": (stamped(TIME, "Zeit"), "--time-column", {"time_column": "zeit"}),
+    "unnamed time": (stamped(TIME, ""), "--time-column", {"time_column": "1"}),
+    "a data frame's numbers for a header": (
+        text(("", 0, 1, 2), [range(400), *POSITIONS.T]),
+        "--rate",
+        {"rate": 200, "columns": dict(zip(NAMES, "234", strict=True))},
+    ),
     "whole stamps": (stamped(5 * np.arange(len(TIME))), "--time-unit", {"time_unit": "ms"}),
     "unknown time unit": (stamped(TIME, "t [ticks]"), "--time-unit", {"time_unit": "s"}),
     "coarse clock": (stamped(TIME.round(1)), "too coarse.*--rate", {"rate": 200}),
@@ -242,6 +254,27 @@ def test_dates_a_second_apart_need_no_unit_and_take_none(tmp_path):
     assert peak == pytest.approx(0.8 * 2 * np.pi * 0.4 / 200, rel=1e-4)
     with pytest.raises(jk.JaxkinError, match="carry their own unit"):
         read(tmp_path, content, time_unit="ms")
+
+
+@pytest.mark.parametrize(
+    ("today", "tomorrow", "start"),
+    [
+        ("04/03/2025", "04/03/2025", np.nan),
+        ("04/03/2025", "05/03/2025", "2025-03-04"),
+        ("04/03/2025", "04/04/2025", "2025-04-03"),
+        ("13/03/2025", "14/03/2025", "2025-03-13"),
+    ],
+)
+def test_a_dates_month_is_known_or_said_to_be_unknown(tmp_path, today, tomorrow, start):
+    late = 59 if today != tomorrow else 57
+    before = [f"{today} 23:59:{late + t:06.3f}" for t in TIME if late + t < 60]
+    after = [f"{tomorrow} 00:00:{late + t - 60:06.3f}" for t in TIME[len(before) :]]
+    log = read(tmp_path, stamped(before + after))
+    assert_follows_motion(log)
+    if isinstance(start, str):
+        start = np.datetime64(f"{start}T23:59:59").astype(int)
+    np.testing.assert_equal(log.start, start)
+    assert np.isnan(start) == ("month" in log.notes[0])
 
 
 def test_channels_at_different_rates_are_read_at_the_moments_they_share(tmp_path):

@@ -234,9 +234,8 @@ def _allowed(
     for first, row in rows:
         flags = row if row.is_list else row.mapping(("enabled",), ())["enabled"]
         for (second, _), flag in zip(rows, flags.items(len(rows)), strict=True):
-            if entries.setdefault((min(first, second), max(first, second)), flag.boolean()) != (
-                flag.boolean()
-            ):
+            pair, allowed = (min(first, second), max(first, second)), flag.boolean()
+            if entries.setdefault(pair, allowed) != allowed:
                 raise flag.error(f"the matrix is not symmetric for {first!r} and {second!r}")
     defaults = {name: flag.boolean() for name, flag in named("default_entry")}
     for first in filter(defaults.get, defaults):

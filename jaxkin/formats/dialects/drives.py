@@ -25,17 +25,14 @@ def add_transmissions(description: Description, holder: Element, name_of: Naming
     for transmission in holder.all("transmission"):
         # The PR2's transmissions have a <flexJoint> and a <rollJoint>.
         ends = [end for end in transmission.children if end.tag.lower().endswith("joint")]
-        joints = [
-            name_of(end.name) for end in ends if description.coordinates_of(name_of(end.name))
-        ]
+        joints = list(filter(description.coordinates_of, (name_of(end.name) for end in ends)))
         if sum(len(description.coordinates_of(joint)) for joint in joints) > 1:
             coupling += joints
         elif joints:
             with description.optional(f"the rotor of the transmission {transmission.name!r}"):
                 motors = transmission.all("actuator") or [transmission]
-                total = rotors[joints[0]] + sum(
-                    _rotor(description, x, transmission) for x in motors
-                )
+                added = sum(_rotor(description, motor, transmission) for motor in motors)
+                total = rotors[joints[0]] + added
                 description.set_property(joints[0], "rotor_inertia", [total])
                 rotors[joints[0]] = total
     description.add_caveat(

@@ -12,6 +12,8 @@ from jaxkin.formats.mjcf.compiling import is_off
 from jaxkin.formats.mjcf.model import Compiled
 
 _UNBOUNDED = np.array([-math.inf, math.inf])
+_FOLLOWING = ("NONE", "FILTER", "FILTEREXACT")  # the dynamics whose output settles at the input
+_TORQUE, _VOLTAGE = 4, 8  # the bits of mjtCtrlInput
 
 
 def fixed_tendon(model: Any, tendon: int) -> dict[int, float]:
@@ -109,18 +111,14 @@ def _force_range(model: Any, actuator: int) -> np.ndarray:
     kind = _word(mujoco.mjtGain, model.actuator_gaintype[actuator])
     if kind == "DCMOTOR":
         resistance, constant, *_, supply = gains[actuator, :8]
-        # Older MuJoCo has no word for the input, which is a voltage unless there is a controller.
-        is_named, has_gains = hasattr(model, "actuator_ctrlspec"), gains[actuator, 4:7].any()
-        takes = _word(mujoco.mjtCtrlInput, model.actuator_ctrlspec[actuator]) if is_named else ""
-        if takes == "VOLTAGE" or not (is_named or has_gains):
-            force = _scaled(inputs, constant / resistance)
-        else:
-            stall = _scaled(np.array([-1, 1]) * (supply or math.inf), constant / resistance)
-            force = np.clip(inputs if takes == "FF" else _UNBOUNDED, *stall)
+        # Older MuJoCo does not name the input, which is a voltage unless there is a controller.
+        older = 0 if gains[actuator, 4:7].any() else _VOLTAGE
+        takes = model.actuator_ctrlspec[actuator] if hasattr(model, "actuator_ctrlspec") else older
+        volts = inputs if takes == _VOLTAGE else np.array([-1, 1]) * (supply or math.inf)
+        stall = _scaled(volts, constant / resistance)
+        force = np.clip(inputs if takes == _TORQUE else force, *stall)
     elif kind == "FIXED" and _word(mujoco.mjtBias, model.actuator_biastype[actuator]) == "NONE":
-        follows = _word(mujoco.mjtDyn, model.actuator_dyntype[actuator]).startswith(
-            ("NONE", "FILTER")
-        )
+        follows = _word(mujoco.mjtDyn, model.actuator_dyntype[actuator]) in _FOLLOWING
         inputs = inputs if follows else _UNBOUNDED
         if model.actuator_actlimited[actuator]:
             inputs = np.clip(inputs, *model.actuator_actrange[actuator])

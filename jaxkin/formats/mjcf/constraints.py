@@ -43,11 +43,8 @@ def _add_equality(builder: Builder, named: Compiled, equality: int) -> None:
     on_sites = model.eq_objtype[equality] == int(mujoco.mjtObj.mjOBJ_SITE)
     # A weld's last number is its torquescale.
     closure: dict[str, Any] = {"kind": "pose" if kind == "weld" and data[10] else "point"}
-    if (
-        kind == "tendon"
-        and (ends[1] < 0 or not data[1:5].any())
-        and not fixed_tendon(model, ends[0])
-    ):
+    is_constant = ends[1] < 0 or not data[1:5].any()
+    if kind == "tendon" and is_constant and not fixed_tendon(model, ends[0]):
         ends, length = _rod(named, ends[0])
         closure, on_sites = {"kind": "distance", "distance": length + data[0]}, True
     elif kind in ("joint", "tendon"):

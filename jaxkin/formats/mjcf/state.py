@@ -144,13 +144,9 @@ def _layout(mechanism: Mechanism, model: Any) -> _Layout:
         else:
             scalars.append(own.first_coordinate)
             positions.append(start)
-    return _Layout(
-        np.array(dofs, int),
-        np.array(scalars, int),
-        np.array(positions, int),
-        np.array(balls, int).reshape(-1, 3),
-        np.array(quaternions, int).reshape(-1, 4),
-    )
+    indices = np.array(dofs, int), np.array(scalars, int), np.array(positions, int)
+    turns = np.array(balls, int).reshape(-1, 3), np.array(quaternions, int).reshape(-1, 4)
+    return _Layout(*indices, *turns)
 
 
 def _body_rates(rotation_vector: list[Vector]) -> list[Vector]:
@@ -193,10 +189,7 @@ def _to_mujoco(layout: _Layout, zero: Array, jet: Array, rest: Array, nv: int) -
 def _from_mujoco(layout: _Layout, zero: Array, *arrays: Array) -> Array:
     batch = jnp.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     qpos, *rates = (jnp.broadcast_to(array, (*batch, array.shape[-1])) for array in arrays)
-    balls = [
-        qpos[..., layout.quaternions],
-        *(rate[..., layout.dofs[layout.balls]] for rate in rates),
-    ]
+    balls = [qpos[..., layout.quaternions], *(x[..., layout.dofs[layout.balls]] for x in rates)]
     turn, *turn_rates = over_samples(_ball_from_mujoco, None, balls[0].shape[:-1], *balls)
     position = jnp.broadcast_to(zero.astype(qpos.dtype), (*batch, len(layout.dofs)))
     position = position.at[..., layout.scalars].set(qpos[..., layout.positions])

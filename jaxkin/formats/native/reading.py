@@ -193,9 +193,8 @@ def _add_tree(description: Description, joints: list[Field], frames: list[Field]
                 builder.frame(entry.child or entry.name, parent=parent, at=at)
             else:
                 options |= {"parent": parent, "child": entry.child or False, "at": at}
-                description.joint_frames[entry.name] = builder.joint(
-                    entry.name, entry.kind, **options
-                )
+                moved = builder.joint(entry.name, entry.kind, **options)
+                description.joint_frames[entry.name] = moved
         if entry.child:
             known[entry.child] = entry.child
 

@@ -37,11 +37,8 @@ def read_couplings(
         if element.tag == "plugin":
             yield from plugins.read_coupling(part, joints)
         elif element.tag == "ros2_control":
-            names = {
-                key.removeprefix(prefix): x.name
-                for key, x in joints.items()
-                if key.startswith(prefix)
-            }
+            own_keys = [key for key in joints if key.startswith(prefix)]
+            names = {key.removeprefix(prefix): joints[key].name for key in own_keys}
             for own, (follower, leaders, offset) in ros2_control.mimics(element, names):
                 if not joints[prefix + follower].element.find("mimic"):
                     renamed = {names[name]: factor for name, factor in leaders.items()}

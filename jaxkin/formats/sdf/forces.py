@@ -36,9 +36,8 @@ def add_forces(
     own = {key: frame.element for key, frame in frames.items() if not is_urdf(frame.element)}
     for key in own:
         description.add_body(scene.name(key), functools.partial(_body, scene, key))
-    for robot, scope in {
-        (x.element.root, x.scope): 0 for x in frames.values() if is_urdf(x.element)
-    }:
+    included = [(x.element.root, x.scope) for x in frames.values() if is_urdf(x.element)]
+    for robot, scope in dict.fromkeys(included):
         urdf_forces.add_forces(description, robot, scene.naming(scope))
     for joint in joints.values():
         if not is_urdf(joint.element):
@@ -59,9 +58,8 @@ def _body(scene: Scene, key: str) -> Body:
         body = _filled(scene, key)
         scale = mass.number(None, _DEFAULT_MASS) / body.mass if inertial.find("mass") else 1.0
         return Body(scale * body.mass, body.center, scale * body.inertia)
-    entries = [
-        inertia.optional(x).number(None, _DEFAULT_INERTIA.get(x, 0)) for x in INERTIA_ENTRIES
-    ]
+    defaults = dict.fromkeys(INERTIA_ENTRIES, 0.0) | _DEFAULT_INERTIA
+    entries = [inertia.optional(name).number(None, own) for name, own in defaults.items()]
     body = Body(mass.number(None, _DEFAULT_MASS), inertia=inertia_matrix(entries))
     # The specification puts this pose in the link, whatever frame it names.
     return body.placed(read_pose(inertial.optional("pose")))
@@ -83,9 +81,8 @@ def _add_dynamics(description: Description, joint: Joint) -> None:
     """Each axis is a joint of the builder, unless it is locked."""
     element, names = joint.element, [axis.name for axis in joint.axes]
     for name, axis in zip(names, map(element.optional, AXIS_TAGS), strict=False):
-        for tag, key in (
-            _DYNAMICS.items() if joint.has_ball or description.coordinates_of(name) else ()
-        ):
+        moves = joint.has_ball or description.coordinates_of(name)
+        for tag, key in _DYNAMICS.items() if moves else ():
             with description.optional(f"the {tag} of the joint {name!r}"):
                 value = axis.optional("dynamics").optional(tag).number(None, 0.0)
                 description.set_property(name, key, [value])

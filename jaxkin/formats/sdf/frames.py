@@ -160,9 +160,7 @@ class Frames:
 
     def _next(self, key: str, relation: str) -> str:
         frame = self.declared[key]
-        return self.key(
-            frame.attached_to if relation == "attached to" and frame.attached_to else frame.base
-        )
+        return self.key((relation == "attached to" and frame.attached_to) or frame.base)
 
     def _chain(self, key: str, ends: Container[str], relation: str) -> list[str]:
         """The frames from `key` on, each in this relation to the next, up to one of `ends`."""

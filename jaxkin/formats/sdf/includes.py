@@ -9,14 +9,8 @@ from jaxkin.errors import JaxkinError
 from jaxkin.formats import safe_xml
 from jaxkin.formats.sdf.values import NEWEST, OLDEST, parse_version
 
-_VARIABLES = {
-    "GZ_SIM_RESOURCE_PATH": "",
-    "IGN_GAZEBO_RESOURCE_PATH": "",
-    "GAZEBO_MODEL_PATH": "",
-    "SDF_PATH": "",
-    "ROS_PACKAGE_PATH": "",
-    "AMENT_PREFIX_PATH": "share",
-}
+_GAZEBO = ("GZ_SIM_RESOURCE_PATH", "IGN_GAZEBO_RESOURCE_PATH", "GAZEBO_MODEL_PATH", "SDF_PATH")
+_VARIABLES = dict.fromkeys(_GAZEBO, "") | {"ROS_PACKAGE_PATH": "", "AMENT_PREFIX_PATH": "share"}
 """The lists of folders that Gazebo and ROS search, with where in each the models are."""
 
 

@@ -49,9 +49,8 @@ def read_joint(scene: Scene, part: Part) -> Joint:
         ends = (Reference(end, part.scope, element) for end in (joint.parent, joint.child))
         parent, child = map(frames.key, ends)
         renamed = tuple(axis._replace(name=name) for axis in joint.axes)
-        return joint_at(scene, name, element, parent, child, frames.pose(child))._replace(
-            axes=renamed
-        )
+        joint = joint_at(scene, name, element, parent, child, frames.pose(child))
+        return joint._replace(axes=renamed)
     if element.tag == "drake:joint":
         return _planar(scene, part)
     kinds = _MOTIONS[written := element.choice("type", list(_MOTIONS))]
@@ -85,9 +84,7 @@ def _planar(scene: Scene, part: Part) -> Joint:
     frames, name = scene.frames, scene.name(part.key)
     parent, child = (frames.key(part.reference(f"drake:{end}")) for end in ("parent", "child"))
     kinds = {"x": "prismatic", "y": "prismatic", "angle": "revolute"}.items()
-    axes = (
-        Axis(f"{name}.{end}", kind, {"axis": np.eye(3)[i]}) for i, (end, kind) in enumerate(kinds)
-    )
+    axes = (Axis(f"{name}.{x}", kind, {"axis": np.eye(3)[i]}) for i, (x, kind) in enumerate(kinds))
     links = frames.carrier(parent), frames.carrier(child)
     places = frames.on_carrier(parent), frames.on_carrier(child)
     return Joint(name, part.element, *links, *places, tuple(axes), is_assembled=False)

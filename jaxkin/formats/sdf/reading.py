@@ -130,9 +130,7 @@ def _add_dialect(description: Description, scene: Scene, part: Part) -> None:
 def _commanded(parts: Sequence[Part], joints: Mapping[str, Joint]) -> list[Joint]:
     """The joints that a controller plugin or `<ros2_control>` commands."""
     readers = {"plugin": plugins.commanded, "ros2_control": ros2_control.commanded}
-    named = [
-        (x.scope, readers[x.element.tag](x.element)) for x in parts if x.element.tag in readers
-    ]
+    named = [(scope, readers[own.tag](own)) for own, scope in parts if own.tag in readers]
     keys = [scope.find(name, joints) for scope, names in named for name in names]
     return [joints[key] for key in keys if key]
 

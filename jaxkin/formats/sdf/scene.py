@@ -12,15 +12,9 @@ from jaxkin.errors import JaxkinError, located, require_at_most
 from jaxkin.formats import safe_xml
 from jaxkin.formats.description import MAX_FRAMES, Joint, Naming
 from jaxkin.formats.safe_xml import MAX_ELEMENTS, Element
-from jaxkin.formats.sdf import gazebo, includes
+from jaxkin.formats.sdf import gazebo, includes, values
 from jaxkin.formats.sdf.frames import WORLD, Frame, Frames, Reference, Scope
-from jaxkin.formats.sdf.values import (
-    FRAME_SEMANTICS,
-    WHOLE_INCLUDES,
-    base_of,
-    read_pose,
-    version_of,
-)
+from jaxkin.formats.sdf.values import base_of, read_pose, version_of
 from jaxkin.formats.urdf.joints import read_joint
 from jaxkin.formats.xacro_file import refuse_unexpanded
 
@@ -45,10 +39,8 @@ class Part(NamedTuple):
 
     @property
     def is_gearbox(self) -> bool:
-        return (
-            self.element.tag == "joint"
-            and self.element.attributes.get("type", "").strip() == "gearbox"
-        )
+        kind = self.element.attributes.get("type", "").strip()
+        return self.element.tag == "joint" and kind == "gearbox"
 
     def reference(self, tag: str) -> Reference:
         """The name in the text of the child with this tag."""
@@ -89,9 +81,7 @@ class Scene:
         moving = [part.scope for part in joints if part.element.attributes.get("type") != "fixed"]
         if not moving and scene.faults:
             raise scene.faults[0][0]
-        with_links = [
-            frame.scope for frame in scene.frames.declared.values() if frame.kind == "link"
-        ]
+        with_links = [own.scope for own in scene.frames.declared.values() if own.kind == "link"]
         if not with_links:
             raise root.error("it holds no <model> with a <link>")
         scopes = [scope for scope in moving or with_links if not scope.is_static]
@@ -167,7 +157,7 @@ class Scene:
             self._declare("frame", element, scope, attached_to)
         elif element.tag == "joint":
             is_taken = scope.prefix + element.attribute("name") in self.frames.declared
-            if not is_taken or scope.version >= FRAME_SEMANTICS:
+            if not is_taken or scope.version >= values.FRAME_SEMANTICS:
                 self._declare("joint", element, scope, element.child("child").text)
         refuse_unexpanded(element)
         return None
@@ -190,10 +180,8 @@ class Scene:
         self, links: list[Element], joints: Sequence[Joint], scope: Scope, ground: Reference | None
     ) -> None:
         """Declare a URDF's links and joints as frames. A root moves with `ground`, if given."""
-        above, model = (
-            {joint.child: joint for joint in joints},
-            Reference("__model__", scope, links[0]),
-        )
+        above = {joint.child: joint for joint in joints}
+        model = Reference("__model__", scope, links[0])
         for link in sorted(links, key=lambda link: link.name in above):
             frame = Frame("frame" if ground else "link", link, scope, model, Placement, ground)
             if joint := above.get(link.name):
@@ -206,9 +194,8 @@ class Scene:
             key, child = scope.prefix + joint.name, Reference(joint.child, scope, joint.element)
             self.urdf_joints[key] = joint
             if key not in self.frames.declared:
-                self.frames.declare(
-                    key, Frame("joint", joint.element, scope, child, Placement, child)
-                )
+                frame = Frame("joint", joint.element, scope, child, Placement, child)
+                self.frames.declare(key, frame)
 
     def _add_robot(self, robot: Element, scope: Scope, depth: int) -> str:
         """Declare an included URDF. Returns the key of its root link."""
@@ -222,9 +209,7 @@ class Scene:
         for element in robot.all("joint"):
             element.choice("type", ("revolute", "continuous", "prismatic", "fixed"))
         joints = [read_joint(element, {}) for element in robot.all("joint")]
-        links = [link for link in robot.all("link") if link.name != "world"] or [
-            robot.child("link")
-        ]
+        links = [own for own in robot.all("link") if own.name != "world"] or [robot.child("link")]
         self._declare_tree(links, joints, scope, None)
         self._elements += len(robot.children)
         self.parts += [Part(element, scope) for element in robot.all("joint", "ros2_control")]
@@ -273,13 +258,11 @@ class Scene:
         is_included = mention is not model
         merges = is_included and mention.flag("merge")
         name = mention.optional("name").text if is_included else ""
-        name = name or (
-            (model.name or "robot") if model.tag == "robot" else model.attribute("name")
-        )
+        name = name or (model.attribute("name") if model.tag != "robot" else model.name or "robot")
         key = outer.prefix + (f"_merged__{name}__model__" if merges else name)
         self.frames.require_unused(key, mention)
         # Where only a model's contents are copied into another, its <static> is left behind.
-        is_copied = merges or (is_included and depth > 0 and outer.version < WHOLE_INCLUDES)
+        is_copied = merges or (is_included and depth > 0 and outer.version < values.WHOLE_INCLUDES)
         is_static = not is_copied and (mention.find("static") or model.optional("static")).flag()
         inner = dataclasses.replace(
             file,
@@ -295,9 +278,8 @@ class Scene:
 
         pose = mention.find("pose") or model.optional("pose")
         base = Reference(base_of(pose, outer.version) or "__model__", outer, pose)
-        canonical = model.attributes.get("canonical_link") or (root or first).removeprefix(
-            inner.prefix
-        )
+        first = (root or first).removeprefix(inner.prefix)
+        canonical = model.attributes.get("canonical_link") or first
         placed_by = mention.optional("placement_frame").text
         placed_by = placed_by or model.attributes.get("placement_frame", "")
         frame = Frame(

@@ -101,6 +101,5 @@ def _base(scene: Scene, group: Sequence[str], children: Collection[str]) -> str:
     canonical = frames.carrier(owner)
     is_named = owner != WORLD and frames.declared[owner].element.attributes.get("canonical_link")
     roots = [link for link in group if link not in children]
-    return (
-        canonical if canonical in group and (is_named or len(roots) != 1) else (roots or group)[0]
-    )
+    is_base = canonical in group and (is_named or len(roots) != 1)
+    return canonical if is_base else (roots or group)[0]

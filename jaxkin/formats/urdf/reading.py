@@ -26,9 +26,8 @@ def describe(robot: Element, replacements: Replacements) -> Description:
     """The mechanism of a `<robot>` element. Its root link is the world."""
     refuse_unexpanded(*robot.children)
     robot = without_ignored(robot)
-    require_at_most(
-        MAX_FRAMES, len(robot.all("link", "frame", "fixed_frame")), "links", robot.where
-    )
+    count = len(robot.all("link", "frame", "fixed_frame"))
+    require_at_most(MAX_FRAMES, count, "links", robot.where)
     if not (links := _by_name(robot.all("link"))):
         raise robot.error("the robot has no <link>")
     joints = {name: read_joint(own, replacements) for name, own in joints_of(robot).items()}
@@ -77,9 +76,8 @@ def _tree(joints: Mapping[str, Joint], links: Mapping[str, Element]) -> dict[str
             )
     parents = {link: joint.parent for link, joint in above.items()}
     places = {link: joint.element.where for link, joint in above.items()}
-    return {
-        x: above[x] for x in parents_first(parents, places, "links that are each other's parents")
-    }
+    order = parents_first(parents, places, "links that are each other's parents")
+    return {link: above[link] for link in order}
 
 
 def _rooted_builder(links: Mapping[str, Element], above: Mapping[str, Joint]) -> Builder:
@@ -135,9 +133,8 @@ def _add_mimics(description: Description, robot: Element, joints: Mapping[str, J
     for name, joint in joints.items():
         if joint.axes and (own := joint.element.find("mimic")):
             mimics[name] = own, mimicking(own, name, _leader(name, own, joints))
-    leaders = {
-        x: next(iter(mimics[x][1].leaders)) for x in joints if x in mimics and joints[x].axes
-    }
+    moving = [name for name, joint in joints.items() if joint.axes and name in mimics]
+    leaders = {name: leader for name in moving for leader in mimics[name][1].leaders}
     places = {name: element.where for name, (element, _) in mimics.items()}
     for name in parents_first(leaders, places, "joints that mimic each other"):
         (element, coupling), leader = mimics[name], joints[leaders[name]]

@@ -1,0 +1,1 @@
+"""A log against itself. Each check is a pure function from a `Recording` to its findings."""

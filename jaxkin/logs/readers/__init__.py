@@ -1,0 +1,1 @@
+"""Each format of a log, opened as a `Table` of labelled columns."""
