@@ -270,15 +270,17 @@ def honesty(trials: int) -> list[dict[str, Any]]:
             for seed in range(trials):
                 sample = make(np.random.default_rng([number, seed]))
                 log = read(sample, Path(folder))
-                ratios += (
-                    true_error(sample, log)[log.estimated] / log.error[log.estimated]
-                ).tolist()
-                doubted += np.asarray(log.doubtful)[log.estimated].tolist()
+                # A joint that is exactly at rest has no error, true or stated.
+                errors = true_error(sample, log)
+                counted = log.estimated & ((errors > 0) | (log.error > 0))
+                ratios += (errors[counted] / log.error[counted]).tolist()
+                doubted += np.asarray(log.doubtful)[counted].tolist()
                 told += any("drowns" not in warning for warning in log.warnings)
             trusted = np.array(ratios)[~np.array(doubted)]
             rows.append(
                 {
                     "kind": kind,
+                    "logs": trials,
                     "warned": told,
                     "estimates": len(ratios),
                     "in_doubt": sum(doubted),
@@ -291,7 +293,7 @@ def honesty(trials: int) -> list[dict[str, Any]]:
 
 
 def honesty_report(rows: list[dict[str, Any]]) -> str:
-    """The table of docs/logs.md."""
+    """The rates of false alarms and of flaws caught, and a row for each kind of log."""
     lines = [
         "| Log | Logs warned of a flaw | Estimates | In doubt | Within 3× | Error stated too low "
         "| Too high | Largest true ÷ stated |",
@@ -303,4 +305,8 @@ def honesty_report(rows: list[dict[str, Any]]) -> str:
         counts += [row["understated"], row["overstated"]]
         worst = f"{row['worst']:.1f}" if row["worst"] else "–"
         lines.append(f"| {row['kind']} | {' | '.join(map(str, counts))} | {worst} |")
+    for title, kinds in (("False alarms, in sound logs", SOUND), ("Flawed logs caught", FLAWED)):
+        own = [row for row in rows if row["kind"] in kinds]
+        warned, logs = (sum(row[key] for row in own) for key in ("warned", "logs"))
+        lines.append(f"\n{title}: {warned} of {logs}")
     return "\n".join(lines)

@@ -122,7 +122,7 @@ def _percent(share: float) -> str:
 
 
 def accuracy_report(results: dict[str, Any]) -> str:
-    """The table of docs/logs.md."""
+    """A row for each motion and encoder."""
     lines = [
         "| Motion | Positions | Velocity | Acceleration | Jerk | Snap | Snap, worst trial |",
         "|---|---|---|---|---|---|---|",

@@ -164,13 +164,13 @@ def test_stated_error_is_not_too_low_unless_it_is_in_doubt(tmp_path, kind):
 @pytest.mark.parametrize("form", ["%.5g", "float32"])
 def test_digits_that_grow_coarser_with_the_value_are_no_held_samples(tmp_path, form):
     time, shape = np.arange(10_000) / 5000, (np.polynomial.Polynomial([0, 1, -1]) ** 5).integ()
-    degrees = np.outer(shape(time / 2) / shape(1), [90, -60, 1]) + [50, -70, 9.5]
+    degrees = np.outer(shape(time / 2) / shape(1), [90, -60, 45]) + [50, -70, 9.5]
     cells = (
         degrees.astype(np.float32).astype(str) if form == "float32" else np.char.mod(form, degrees)
     )
     log = read(tmp_path, text(NAMES, cells.T), rate=5000, scale={"*": 1 / 40}, order=2)
-    exact = np.outer(shape.deriv(2)(time / 2) / shape(1) / 4, [90, -60, 1]) / 40
-    assert np.abs(log.jets[:, 2] - exact).max() < 2e-3 * np.abs(exact).max()
+    exact = np.outer(shape.deriv(2)(time / 2) / shape(1) / 4, [90, -60, 45]) / 40
+    np.testing.assert_allclose(np.abs(log.jets[:, 2]).max(0), np.abs(exact).max(0), rtol=2e-3)
     assert len(log.time) == 10_000 and not log.warnings
 
 

@@ -109,6 +109,7 @@ SAME_AS_CLEAN = {
     )
     .replace(".", ",")
     .replace("@", "."),
+    "MATLAB's dates": stamped([f"04-Mar-2025 12:00:{t:06.3f}" for t in TIME]),
     "clock times": stamped([f"00:00:{t:06.3f}" for t in TIME]),
     "a repeated row": replaced(50, LINES[49] * 2),
 }

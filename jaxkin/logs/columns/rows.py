@@ -64,7 +64,8 @@ def load(
     # The efforts are last, so that `EFFORT` is their index.
     converted = np.full((len(kept), len(given) + 1, count), np.nan)
     resolution = np.zeros((len(kept), count), np.float32)
-    for (order, joint), column in zip(columns, rows.values[kept].T, strict=False):
+    for (order, joint), whole in zip(columns, rows.values.T, strict=False):
+        column = whole[kept]
         factor, offset = factors.get((order, joint), (1.0, 0.0))
         converted[:, order, joint] = column * factor + offset if offset else column * factor
         if not order:
@@ -144,7 +145,8 @@ def _usable_rows(
     ):
         for first in rows.places[lacking][:1]:
             findings.append(Finding(text.format(lacking.sum(), f"{table.place} {first}")))
-    rows = rows.take(numbers := np.flatnonzero(filled))
+    numbers = np.flatnonzero(filled)
+    rows = rows if filled.all() else rows.take(numbers)
     for place in rows.places[(np.abs(rows.values[:, : len(joints)]) > _LARGEST_VALUE).any(axis=1)]:
         raise table.error("a value is absurdly large", place)
     if rows.stamps is not None:

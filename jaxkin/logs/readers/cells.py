@@ -17,11 +17,12 @@ MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-"})
 
 _NUMBER = re.compile(r"[-+−]?(?:(?:\d+(?:[.,]\d+|\.)?|\.\d+)(?:e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _MOMENT = re.compile(
-    r"(?:(?P<date>\d+[-./]\d\d?[-./]\d+|\d{8}),?[T ] ?)?(?P<hours>\d{1,4}):(?P<minutes>[0-5]\d):"
+    r"(?:(?P<date>[-./, \w]{6,20}?),?[T ] ?)?(?P<hours>\d{1,4}):(?P<minutes>[0-5]\d):"
     r"(?P<seconds>[0-6]\d(?:[.,]\d+)?) ?(?:(?P<half>[AP])M)? ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?",
     re.IGNORECASE,
 )
 _DATES = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y")
+_DATES += ("%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d %b %Y", "%b %d, %Y")
 _DAY = 86_400
 # Below this a stamp keeps 1e-10 of its unit in float64, and is read as it stands.
 _LARGE_STAMP = 1e6
