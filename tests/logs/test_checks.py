@@ -161,6 +161,14 @@ def test_stated_error_is_not_too_low_unless_it_is_in_doubt(tmp_path, kind):
     assert kind not in flawed_logs.SOUND or not log.warnings
 
 
+@pytest.mark.parametrize("seed", [7, 10])
+def test_a_lag_too_slight_for_a_warning_is_not_passed_on_unstated(tmp_path, seed):
+    sample = flawed_logs.FLAWED["velocity 2 to 50 ms late"](np.random.default_rng([14, seed]))
+    log = flawed_logs.read(sample, tmp_path)
+    assert not log.estimated[1, 2] and not log.doubtful.any()
+    assert (flawed_logs.true_error(sample, log) <= flawed_logs.HONEST * log.error)[1:].all()
+
+
 @pytest.mark.parametrize("form", ["%.5g", "float32"])
 def test_digits_that_grow_coarser_with_the_value_are_no_held_samples(tmp_path, form):
     time, shape = np.arange(10_000) / 5000, (np.polynomial.Polynomial([0, 1, -1]) ** 5).integ()

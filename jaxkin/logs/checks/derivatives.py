@@ -170,4 +170,6 @@ def _as_start(
         how = f"holds {kind} noise, which would spoil the {derivative_name(top)}"
         return passed._replace(fault=how, certain=differenced)
     is_noisier = passed.error > 0 and fit.error[-1, 0] > alone.error[-1]
-    return passed._replace(is_poor_start=passed.is_poor_start or is_noisier or share > NEGLIGIBLE)
+    # An error that the fit does not see as noise, such as a lag, would pass through it unstated.
+    is_poor = passed.is_poor_start or is_noisier or passed.error > 2 * fit.noise[0]
+    return passed._replace(is_poor_start=is_poor or share > NEGLIGIBLE)
