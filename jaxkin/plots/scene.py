@@ -226,7 +226,7 @@ def _controls(time: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
         {"label": f"{t:.3f}", "method": "animate", "args": [[str(index)], timing(0)]}
         for index, t in enumerate(time)
     ]
-    slider = {"steps": steps, "x": 0.14, "len": 0.86, "y": 0, "minorticklen": 0}
+    slider = {"steps": steps, "x": 0, "len": 1, "y": 0, "minorticklen": 0}
     slider["currentvalue"] = {"prefix": "t = ", "suffix": " s"}
     pace = float(np.clip(1000 * np.median(np.diff(time)), 30, 200))
     buttons = [
@@ -237,7 +237,7 @@ def _controls(time: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
         },
         {"label": "Pause", "method": "animate", "args": [[None], timing(0)]},
     ]
-    place = {"x": 0, "y": 0, "xanchor": "left", "yanchor": "top", "pad": {"t": 30}}
+    place = {"x": 0, "y": 0, "xanchor": "right", "yanchor": "top", "pad": {"t": 30, "r": 20}}
     return slider, {"type": "buttons", "direction": "right", "buttons": buttons} | place
 
 
