@@ -134,7 +134,7 @@ def main() -> None:
                 results["setting"]["device"] = found["device"]
                 results["sections"][name] = found["rows"]
         (options.output / "results.json").write_text(json.dumps(results, indent=1))
-    tables = report.markdown(results)
+    tables = report.markdown(results, {name: SECTIONS[name][0] for name in names})
     (options.output / "results.md").write_text(tables)
     report.plot(results, options.output / "results.png")
     print(tables)

@@ -42,11 +42,12 @@ def _ratios(sections: dict[str, Any]) -> dict[str, dict[str, float]]:
     return rows
 
 
-def markdown(results: dict[str, Any]) -> str:
+def markdown(results: dict[str, Any], modules: dict[str, str]) -> str:
+    """A section's module may write its tables itself."""
     parts = ["\n".join(f"- {key}: {value}" for key, value in results["setting"].items())]
     for name, rows in {"ratios": _ratios(results["sections"]), **results["sections"]}.items():
-        if (module := name.partition("-")[0]) in ("planning", "logs"):
-            tables = importlib.import_module(f"benchmarks.{module}").report(rows)
+        if modules.get(name) in ("planning", "logs"):
+            tables = importlib.import_module(f"benchmarks.{modules[name]}").report(rows)
             parts.append(f"## {name}\n\n{tables}")
         elif rows:
             parts.append(f"## {name}\n\n{_table(rows)}")
