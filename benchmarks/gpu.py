@@ -1,4 +1,9 @@
-"""The CUDA back end: what its kernels are like, which needs `ptxas`; and their speed on a card."""
+"""The CUDA back end: what its kernels are like, which needs `ptxas`; and their speed on a card.
+
+The modelled time is no measurement. It is the longer of two: that of the arrays and spills at an
+H100's bandwidth, and that of the instructions at its rate. It takes each loop once, and leaves out
+caches, latency, launches and XLA's own operations.
+"""
 
 import functools
 import os

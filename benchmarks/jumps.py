@@ -1,6 +1,10 @@
 """Single jumps against fine walks along the same line: do both end in the same assembly mode?
 
 Half of the lines are random. The others are aimed just past a nearly singular place.
+
+A walk has 64 samples, or 16,384 where it differs from the jump. A jump passes over a gap if the
+walk was blocked, but all curves beside it that get through end where the jump did. A line counts as
+regular if its condition stays below 200, a quarter of float32's limit.
 """
 
 import collections

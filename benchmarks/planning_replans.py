@@ -1,4 +1,7 @@
-"""Replans from a state of a plan, against the time that remained."""
+"""Replans from a state of a plan, against the time that remained.
+
+They are not given `previous`, so each is a new search. A third start in the last 5% of their plan.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,4 +1,9 @@
-"""Checks of the engine on any mechanism: against the jet oracle, and those that the paper lists."""
+"""Checks of the engine on any mechanism: against the jet oracle, and those that the paper lists.
+
+Those are that Φ₁ is skew, that a point's jet is aₙ + Φₙ ρ, that results scale with the units, and
+that the closures and RᵀR = I hold at every order. Where rounding in the model leaves a loop
+slightly open, an error may be twenty times that gap.
+"""
 
 import dataclasses
 import itertools

@@ -1,4 +1,8 @@
-"""A way round obstacles as it is commonly found: RRT-Connect, simplified, its corners rounded."""
+"""A way round obstacles as it is commonly found: RRT-Connect, simplified, its corners rounded.
+
+The way is kept up to 1 cm from the obstacles, so that there is room to blend. Each corner gets the
+widest blend that stays clear, or the whole path is smoothed where that is quicker and clear.
+"""
 
 import numpy as np
 from numpy.polynomial import Polynomial

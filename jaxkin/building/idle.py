@@ -2,6 +2,10 @@
 
 Such a run lies in a chain of links that have two connections each. Its two ends are single
 joints, point closures, or three hinges that meet in a point and so make a ball.
+
+A rule fixes each freedom: w · (x - reference) = 0 on the coordinates x of the joint at one end,
+where w is the direction in which the spin changes them at the reference. A spin is not idle if it
+has a motor or an active coordinate, or if it is the loop's only motion, as for a door on two balls.
 """
 
 import itertools

@@ -1,4 +1,9 @@
-"""The rank, the active coordinates and a regular configuration of one system of equations."""
+"""The rank, the active coordinates and a regular configuration of one system of equations.
+
+Too few motors are completed by the whole rotation of a free body, then by one-axis joints with a
+spring in a loop that has a motor, by one-axis joints near the base, by balls, and last by the
+followers of couplings.
+"""
 
 import statistics
 from collections.abc import Sequence

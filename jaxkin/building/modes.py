@@ -2,6 +2,9 @@
 
 Loops with equal links have degenerate modes, in which two links lie on each other and swing as
 one. These gain freedoms or leave a motor still, and are never what the model means.
+
+So where motions cross, the choice is that with the fewest freedoms, then the most independent
+motors, then the most moving joints. A flat parallelogram opens as a parallelogram.
 """
 
 import numpy as np

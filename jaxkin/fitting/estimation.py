@@ -4,6 +4,9 @@ The unknowns x are changes from the model, each in units of its own plausible si
 of each channel of the measurements, which the fit itself estimates, it minimises
 
     Σ (error / σ)² + |x|²
+
+The standard errors are those of the data alone. They allow for errors that persist from one sample
+to the next.
 """
 
 import warnings

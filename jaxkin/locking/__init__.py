@@ -26,7 +26,8 @@ def lock(mechanism: Mechanism, values: Mapping[str, Numbers]) -> Mechanism:
     its limits gets a warning.
 
     This works under `jax.grad`, `jit` and `vmap`. To lock a joint of a loop or a coupling under
-    the last two, close over the mechanism. Values that are out of reach then give NaN.
+    the last two, close over the mechanism. Values that are out of reach then give NaN,
+    and no lock may repeat what the others fix.
 
     Args:
         values: by the name of a joint or a coordinate, a number, or a sequence with one for each

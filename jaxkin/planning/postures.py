@@ -1,6 +1,9 @@
 """An arm's postures at the waypoints of its frame: within the limits, and near each other.
 
 A redundant arm's postures are then moved along their self-motions, to where the motion is best.
+
+For that they become variables of the program, held by stiff springs across the self-motions and by
+weak ones along them. The weak ones are made stiffer after a step that gained nothing.
 """
 
 import dataclasses

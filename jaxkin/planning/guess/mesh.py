@@ -1,4 +1,8 @@
-"""The blocks that a motion is cut into, and where their spans lie in time."""
+"""The blocks that a motion is cut into, and where their spans lie in time.
+
+A block has K + 3 spans. A leg that a moving start passes in an instant gets few blocks, since
+rounding would swamp the highest derivative in very short spans.
+"""
 
 from typing import Any, NamedTuple
 

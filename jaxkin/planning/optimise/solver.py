@@ -11,6 +11,9 @@ step that misses the vector leaves a linear residual, as for any other row.
 An equality is a row without a slack. The small δ keeps the step defined where the rows contradict
 each other. The iterations then lead to the least squared violation, whose multipliers tell which
 limits conflict. The cost is divided by its own size, so the gap is a share of the objective.
+
+The gap adds up the complementarity, the rows' residuals and the descent that the next step
+predicts.
 """
 
 import functools

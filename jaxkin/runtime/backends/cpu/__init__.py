@@ -3,6 +3,9 @@
 LLVM compiles each routine of a program once. The rest of the program is a table that says which
 routine runs next, and on which slots. So LLVM takes as long for 2,000 joints as for two, and
 no time at all for another size of batch.
+
+Straight code for a whole program would run no faster on the benchmarks' two jobs, and leave LLVM
+four to six times as many operations.
 """
 
 import itertools

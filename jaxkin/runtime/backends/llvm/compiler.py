@@ -33,6 +33,7 @@ def target_machine(processor: Processor) -> Any:
     llvm.initialize_all_asmprinters()
     level = 0 if processor.is_gpu else 1
     # Windows may put code and data over 2 GB apart, which the small model cannot reach.
+    # On Windows, code and data may lie over 2 GB apart.
     model = "large" if "windows" in processor.triple else "small"
     return llvm.Target.from_triple(processor.triple).create_target_machine(
         processor.name, processor.features, opt=level, reloc="pic", codemodel=model

@@ -1,26 +1,15 @@
+# build.py copies this file to build/manual, and its paths start from there.
 site_name: jaxkin
 site_description: Differentiable kinematics of open and closed mechanisms at any order, in JAX
-site_dir: site
 use_directory_urls: false  # so that the site also opens from the disk
-exclude_docs: /site/*.py
-not_in_nav: /source/
-hooks: [docs/site/hooks.py]
-watch: [README.md, jaxkin]
 
 theme:
-  name: material
   font: false  # no web fonts, so no network
   features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
   palette:
     - {media: "(prefers-color-scheme: light)", scheme: default}
     - {media: "(prefers-color-scheme: dark)", scheme: slate}
-extra_css: [site/style.css]
-
-validation:
-  absolute_links: warn
-  anchors: warn
-  omitted_files: warn
-  unrecognized_links: warn
+extra_css: [style.css]
 
 markdown_extensions:
   - pymdownx.highlight
@@ -32,12 +21,12 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [.]
+          paths: [../..]
           options:
             # One entry may describe several arguments, as in "damping, friction: ...".
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
-            extensions: [docs/site/reference.py]
+            extensions: [../../docs/site/reference.py]
             filters: ["!^_", "!^(draft|record|topology|from_rows?)$"]  # those are internal
             heading_level: 2
             inherited_members: true
