@@ -21,8 +21,8 @@ _MOMENT = re.compile(
     r"(?P<seconds>[0-6]\d(?:[.,]\d+)?) ?(?:(?P<half>[AP])M)? ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?",
     re.IGNORECASE,
 )
-_DATES = ("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y")
-_DATES += ("%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d %b %Y", "%b %d, %Y")
+_DATES = ["%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y"]
+_DATES += ["%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d %b %Y", "%b %d, %Y"]
 _DAY = 86_400
 # Below this a stamp keeps 1e-10 of its unit in float64, and is read as it stands.
 _LARGE_STAMP = 1e6
