@@ -96,6 +96,20 @@ def advance(
     return xp.stack(results, axis=-2)
 
 
+def hermite(
+    first: Float[Numbers, "spans rows channels"],
+    last: Float[Numbers, "spans rows channels"],
+    widths: Float[Numbers, " spans"],
+) -> Float[Numbers, "spans 2*rows channels"]:
+    """All derivatives at its start of the polynomial that has these jets at a span's two ends."""
+    xp, rows = namespace(first, last, widths), first.shape[1]
+    scales = xp.where(widths > 0, widths, 1.0)[:, None, None] ** np.arange(2 * rows)[:, None]
+    # The higher derivatives must make up what the start's own Taylor polynomial misses.
+    misses = (last - advance(first, widths, rows - 1)) * scales[:, :rows]
+    gains = advance(np.eye(2 * rows), np.float64(1.0), rows - 1)[:, rows:]
+    return xp.hstack([first, np.linalg.inv(gains) @ misses / scales[:, rows:]])
+
+
 def composed(
     outer: Float[Numbers, "... rows channels"], inner: Float[Numbers, "... N+1 1"]
 ) -> Float[Numbers, "... N+1 channels"]:

@@ -22,9 +22,8 @@ from jaxkin.proximity.shapes import Shapes
 MOST_MOMENTS = 200
 
 _PATH_BINS = 800
-_LEGEND_WIDTH = (
-    220  # pixels beside the drawing, which then stays put as the legend's numbers change
-)
+# In pixels beside the drawing, which then stays put as the legend's numbers change.
+_LEGEND_WIDTH = 220
 _VECTOR_LENGTH = 0.2  # of the scene's size
 _SURROUNDINGS = 0.75  # how far beyond the mechanism obstacles are shown, as a share of its size
 _VECTOR_COLOURS = ("#0072b2", "#009e73", "#e69f00", "#c1121f", "#6a3d9a", "#8c564b")

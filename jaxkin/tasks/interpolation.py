@@ -5,7 +5,6 @@ degree that has their values: a line, a cubic or, with accelerations, a quintic.
 own polynomials meet between two points, that one swings about the plan in its higher derivatives.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from jaxtyping import Float
 from jaxkin.planning import Peak, Plan
 from jaxkin.planning.limits import derivative_name
 from jaxkin.planning.result import sampled
-from jaxkin.planning.splines import advance
+from jaxkin.planning.splines import advance, hermite
 
 NEGLIGIBLE = 1e-4
 """The share of a limit by which it may be passed without a word."""
@@ -49,8 +48,8 @@ def excesses(plan: Plan, times: Float[np.ndarray, " points"], order: int) -> lis
     size = np.full(highest + 1, np.finfo(float).tiny)
     for start in range(0, len(times) - 1, _STEPS_AT_A_TIME):
         points = times[start : start + _STEPS_AT_A_TIME + 1]
-        offsets = np.outer(np.diff(points), _SHARES)
-        polynomials = _hermite(points, sampled(np, plan, points, order))
+        steps, jets = np.diff(points), sampled(np, plan, points, order)
+        offsets, polynomials = np.outer(steps, _SHARES), hermite(jets[:-1], jets[1:], steps)
         followed = advance(polynomials[:, None], offsets, highest)
         # At a point, the plan's highest derivative may be that of the next polynomial.
         planned = sampled(np, plan, points[:-1, None] + offsets[:, 1:-1], highest)
@@ -68,18 +67,6 @@ def excesses(plan: Plan, times: Float[np.ndarray, " points"], order: int) -> lis
             share = departure[peak.order] / size[peak.order]
         found.append(Excess(float(share), peak.name, _is_of_joint(plan, peak)))
     return sorted((excess for excess in found if excess.share > NEGLIGIBLE), reverse=True)
-
-
-def _hermite(
-    times: Float[np.ndarray, " points"], jets: Float[np.ndarray, "points rows active"]
-) -> Float[np.ndarray, "points-1 2*rows active"]:
-    """For each step, all derivatives at its start of the polynomial that has both ends' jets."""
-    rows, steps = jets.shape[1], np.diff(times)
-    powers = steps[:, None, None] ** np.arange(2 * rows)[:, None]
-    # The higher derivatives must make up what the start's own Taylor polynomial misses.
-    missed = (jets[1:] - advance(jets[:-1], steps, rows - 1)) * powers[:, :rows]
-    gains = [[1 / math.factorial(k - n) for k in range(rows, 2 * rows)] for n in range(rows)]
-    return np.concatenate([jets[:-1], np.linalg.inv(gains) @ missed / powers[:, rows:]], axis=1)
 
 
 def _is_of_joint(plan: Plan, peak: Peak) -> bool:

@@ -114,7 +114,9 @@ def write_trajectory(
         times = _with_knots(times, plan.spline.knots, rate) if knots else times
         return times if is_table else _stamped(times, float(plan.duration), rests and not knots)
 
-    def runs(times: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    times = times_of(knots)
+
+    def runs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for start in range(0, len(times), ROWS_AT_A_TIME):
             run = times[start : start + ROWS_AT_A_TIME]
             jets = sampled(np, plan, run, order)
@@ -126,11 +128,12 @@ def write_trajectory(
 
     if is_table:
         write_header(stream, ["t", *jet_headings(names, order)])
-        for run, jets in runs(times_of(knots)):
+        for run, jets in runs():
             write_rows(stream, run, jets)
         return
-    if passed := excesses(plan, times_of(knots), order):
-        at_best = excesses(plan, times_of(True), ROS_ORDER)
+    if passed := excesses(plan, times, order):
+        is_best = knots and order == ROS_ORDER
+        at_best = passed if is_best else excesses(plan, times_of(True), ROS_ORDER)
         warnings.warn(_advice(passed, at_best, order, knots), stacklevel=3)
     if order and speeds[-1] > AT_REST * speeds.max():
         warnings.warn(
@@ -138,7 +141,7 @@ def write_trajectory(
             "rejects unless its parameter allow_nonzero_velocity_at_trajectory_end is true",
             stacklevel=3,
         )
-    _write_message(stream, form, names, runs(times_of(knots)))
+    _write_message(stream, form, names, runs())
 
 
 def _names(plan: Plan, given: Sequence[str] | None, is_table: bool) -> tuple[str, ...]:

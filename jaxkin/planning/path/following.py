@@ -17,7 +17,7 @@ from jaxkin.planning.padding import subdivided
 from jaxkin.planning.path.blends import Course
 from jaxkin.planning.problem import active_units
 from jaxkin.planning.request.targets import Space
-from jaxkin.planning.splines import Spline, advance, breaks
+from jaxkin.planning.splines import Spline, advance, breaks, hermite
 
 # The error in the middle of a span, in radians or lever arms: what is sought, and what is refused.
 AIM, TOLERANCE = 1e-9, 1e-7
@@ -34,12 +34,6 @@ class Followed(NamedTuple):
     errors: Float[Array, " spans"]
 
 
-@functools.cache
-def _hermite(rows: int) -> np.ndarray:
-    """The higher rows of a jet, from what its lower ones miss at the end of a unit span."""
-    return np.linalg.inv(advance(np.eye(2 * rows), np.float64(1.0), rows - 1)[:, rows:])
-
-
 def on_nodes(space: Space, course: Course, nodes: Array, order: int) -> Followed:
     widths, rows = jnp.diff(nodes), max(order, 4) + 1
     places = jnp.stack([nodes[:-1], nodes[:-1] + widths / 2, nodes[1:]], axis=1)
@@ -48,9 +42,7 @@ def on_nodes(space: Space, course: Course, nodes: Array, order: int) -> Followed
     spans = course.spline.span_at(inward.ravel())
     motion = space.track(*course.motion(spans, places.ravel(), rows - 1))
     first, middle, last = motion.active.reshape(len(widths), 3, rows, -1).swapaxes(0, 1)
-    scales = jnp.where(widths > 0, widths, 1.0)[:, None, None] ** np.arange(2 * rows)[:, None]
-    misses = (last - advance(first, widths, rows - 1)) * scales[:, :rows]
-    jets = jnp.hstack([first, _hermite(rows) @ misses / scales[:, rows:]])
+    jets = hermite(first, last, widths)
     errors = jnp.abs(advance(jets, widths / 2, 0)[:, 0] - middle[:, 0])
     errors /= active_units(space.mechanism)
     status = motion.status.reshape(-1, 3).max(axis=1).astype(int)
